@@ -1,0 +1,1 @@
+"""The solvers behind screenlang. They see problem records only, and are not a public API."""

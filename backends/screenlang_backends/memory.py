@@ -1,0 +1,32 @@
+"""Refusal of work that would not fit in memory, before anything is allocated."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import psutil
+
+from .records import Unsuitable
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_limit() -> float:
+    """Return the bytes that one solve may plan to use: 80% of the machine or container."""
+    total = psutil.virtual_memory().total
+    for path in _CONTAINER_LIMITS:
+        try:
+            total = min(total, int(Path(path).read_text()))
+        except (OSError, ValueError):
+            continue
+    return 0.8 * total
+
+
+def require_memory(size: float, what: str) -> None:
+    """Refuse ``what`` if its ``size`` in bytes is over the limit."""
+    limit = memory_limit()
+    if size > limit:
+        raise Unsuitable(
+            f"{what} would need about {size / 1e9:,.1f} GB of memory, "
+            f"and the limit on this machine is {limit / 1e9:,.1f} GB"
+        )

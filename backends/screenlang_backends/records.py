@@ -1,0 +1,61 @@
+"""What passes between the language and a backend, whatever the family."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Index = NDArray[Any]
+Mask = NDArray[np.bool_]
+
+
+class Unsuitable(Exception):
+    """A backend cannot take this problem. The message completes "it cannot, because ..."."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Answer:
+    """A backend's unverified claim. Each family adds its primal values and multipliers.
+
+    A bare ``Answer`` says that the solver came back with no point at all.
+    """
+
+    native_status: str
+    iterations: int = 0
+
+
+@dataclass
+class Control:
+    """One solve's tolerance, clock and iteration history."""
+
+    tol: float
+    time_limit: float | None = None
+    history: list[dict[str, float]] = field(default_factory=list)
+    listener: Callable[[str], None] | None = None
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def remaining(self) -> float:
+        return math.inf if self.time_limit is None else self.time_limit - self.seconds
+
+    @property
+    def expired(self) -> bool:
+        return self.remaining <= 0
+
+    def record(self, iteration: int, error: float, **more: float) -> None:
+        """Add a row to the history. ``error`` is the backend's own estimate, to compare to tol."""
+        row = {"iteration": iteration, "seconds": self.seconds, "error": error}
+        self.history.append(row | more)
+        if self.listener is not None:
+            self.listener(f"iteration {iteration}, error {error:.1e}")

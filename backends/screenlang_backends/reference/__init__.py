@@ -1,0 +1,1 @@
+"""What the cvxpy and Pyomo formulations of every family share."""

@@ -1,0 +1,30 @@
+"""How a reference solver is run: once with a margin under tol, and once more if that fails."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from ..isolation import isolated
+from ..records import Answer, Control
+
+# A solve with more constraints than this takes seconds, and cannot be interrupted in process.
+_ISOLATE_ABOVE = 20_000
+
+Attempt = Callable[[Any, str, float, float], Answer]
+
+
+def attempts(
+    attempt: Attempt, problem: Any, solver: str, control: Control, constraints: int
+) -> Iterator[Answer]:
+    """Yield ``attempt(problem, solver, accuracy, seconds)`` for ever finer accuracies."""
+    margins = (1e-2, 1e-4) if solver == "scs" else (1e-3, 1e-6)
+    for accuracy in dict.fromkeys(max(control.tol * margin, 1e-13) for margin in margins):
+        arguments = (problem, solver, accuracy, min(max(control.remaining, 1e-3), 1e8))
+        if constraints > _ISOLATE_ABOVE:
+            answer = isolated(attempt, arguments, 1.1 * control.remaining)
+        else:
+            answer = attempt(*arguments)
+        yield answer
+        if type(answer) is Answer:
+            return

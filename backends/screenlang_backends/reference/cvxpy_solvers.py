@@ -1,0 +1,39 @@
+"""The solvers that cvxpy drives."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+
+from .highs import highs_options
+
+
+def unsupported(problem: Any, solver: str) -> str | None:
+    """Say why ``solver`` cannot take this cvxpy problem, if it cannot."""
+    if solver.upper() not in cp.installed_solvers():
+        return f"{solver} is not installed"
+    if not problem.is_dcp():
+        return "cvxpy's rules do not show that the model is convex"
+    if solver == "highs" and not problem.is_qp():
+        return "HiGHS takes only linear constraints with a linear or quadratic objective"
+    return None
+
+
+def run(problem: Any, solver: str, accuracy: float, seconds: float) -> tuple[str, int]:
+    """Solve in place, and return the solver's status and its count of iterations."""
+    settings: dict[str, dict[str, Any]] = {
+        "clarabel": dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
+        | {"time_limit": seconds},
+        "ecos": dict.fromkeys(["abstol", "reltol", "feastol"], accuracy) | {"max_iters": 300},
+        "scs": dict.fromkeys(["eps_abs", "eps_rel"], accuracy) | {"time_limit_secs": seconds},
+        "highs": highs_options(accuracy) | {"time_limit": seconds},
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Our own check says whether the answer is accurate.
+        try:
+            problem.solve(solver=solver.upper(), **settings[solver])
+        except cp.SolverError:
+            return "solver error", 0
+    return problem.status, max(int(problem.solver_stats.num_iters or 0), 0)

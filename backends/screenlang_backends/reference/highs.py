@@ -1,0 +1,15 @@
+"""Settings for HiGHS, whichever library drives it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+def highs_options(accuracy: float) -> dict[str, Any]:
+    # "threads" stays unset: changing it after a first solve makes the next one fail.
+    tolerance = min(max(accuracy, 1e-10), 1e-7)
+    return {
+        "primal_feasibility_tolerance": tolerance,
+        "dual_feasibility_tolerance": tolerance,
+        "small_matrix_value": 1e-12,
+    }

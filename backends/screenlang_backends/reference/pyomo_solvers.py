@@ -1,0 +1,52 @@
+"""The solvers that Pyomo drives."""
+
+from __future__ import annotations
+
+import importlib.util
+import logging
+import shutil
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import SolutionStatus
+
+from .highs import highs_options
+
+
+def missing(solver: str) -> str | None:
+    if solver == "pounce" and importlib.util.find_spec("pyomo_pounce") is None:
+        return "POUNCE is not installed (install screenlang with the extra [nlp])"
+    if solver == "ipopt" and shutil.which("ipopt") is None:
+        return "Ipopt is not installed (put an ipopt executable on the PATH)"
+    return None
+
+
+def run(model: Any, solver: str, accuracy: float, seconds: float) -> tuple[str, int, Any]:
+    """Solve in place. Return the status, the iterations, and the duals or None if there is no point.
+
+    A dual is the derivative of the objective in its constraint's right-hand side.
+    """
+    options = {"tol": accuracy, "bound_relax_factor": 0.0, "acceptable_iter": 0}
+    if solver == "pounce":
+        importlib.import_module("pyomo_pounce")
+    with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
+        results = SolverFactory(solver).solve(
+            model,
+            load_solutions=False,
+            raise_exception_on_nonoptimal_result=False,
+            time_limit=seconds,
+            solver_options=highs_options(accuracy) if solver == "highs" else options,
+        )
+    status, extra = results.termination_condition.name, results.extra_info
+    counts = [extra[name] for name in extra if name.endswith("iteration_count")]
+    iterations = sum(max(int(count or 0), 0) for count in counts)
+    if results.solution_status == SolutionStatus.noSolution:
+        return status, iterations, None
+    results.solution_loader.load_vars()
+    try:
+        duals = results.solution_loader.get_duals()
+    except Exception:  # Pyomo has no common error for a point that came without duals.
+        duals = {}
+    return status, iterations, pyo.ComponentMap(duals)

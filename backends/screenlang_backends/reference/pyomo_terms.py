@@ -1,0 +1,41 @@
+"""Formulas as Pyomo expressions, one for each type or pair."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+import sympy
+
+from ..formula import ARITHMETIC, SMOOTH_FUNCTIONS, Batch, Operations, interpret
+
+
+def _extreme(side: int) -> Any:
+    return lambda *args: functools.reduce(lambda a, b: (a + b + side * abs(a - b)) / 2, args)
+
+
+_OPERATIONS: Operations = {
+    **ARITHMETIC,
+    **{getattr(sympy, name): getattr(pyo, name) for name in SMOOTH_FUNCTIONS},
+    sympy.Abs: abs,
+    sympy.Max: _extreme(1),
+    sympy.Min: _extreme(-1),
+}
+
+
+def to_pyomo(batch: Batch, member: int, variables: Sequence[Any]) -> Any:
+    """Return the batch's formula for one of its members, at the given Pyomo variables."""
+    known = {symbol: float(values[member]) for symbol, values in batch.data.items()}
+    known.update(zip(batch.formula.variables, variables, strict=True))
+    return interpret(batch.formula.expr, known, _OPERATIONS)
+
+
+def at_most_zero(body: Any, equality: bool, spare: Any) -> Any:
+    """Compare ``body`` to a constant, which fixes the sign of its dual.
+
+    Pyomo rejects a constraint with no variable, so a constant gets a zero multiple of ``spare``.
+    """
+    body = body + 0 * spare if isinstance(body, float) else body
+    return body == 0 if equality else body <= 0

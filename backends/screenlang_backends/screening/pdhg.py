@@ -1,0 +1,6 @@
+def refusal(problem):
+    return "todo"
+
+
+def solve(problem, control):
+    pass

@@ -1,0 +1,35 @@
+"""screenlang: state an incentive problem in Python, and get an answer that has been checked."""
+
+from ._constraints import IC, IR, Average, Each
+from ._errors import (
+    BackendError,
+    InfeasibleError,
+    ModelError,
+    NotConverged,
+    ScreenlangError,
+    UnboundedError,
+)
+from ._screening.model import Screening
+from ._tables import grid
+from ._variables import Real
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "IC",
+    "IR",
+    "Average",
+    "BackendError",
+    "Each",
+    "InfeasibleError",
+    "ModelError",
+    "NotConverged",
+    "Real",
+    "Screening",
+    "ScreenlangError",
+    "UnboundedError",
+    "grid",
+]
+
+for _name in __all__:
+    globals()[_name].__module__ = __name__  # Tracebacks and pickles then use the public name.

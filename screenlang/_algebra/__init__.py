@@ -1,0 +1,1 @@
+"""Tracing of user functions, and what can be derived from a trace."""

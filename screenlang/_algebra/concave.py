@@ -1,0 +1,59 @@
+"""Many small maximisations over boxes at once, by a damped and projected Newton method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from screenlang_backends.records import Array
+
+# Takes n points (n × d), and returns their values, gradients (n × d) and Hessians (n × d × d).
+Smooth = Callable[[Array], tuple[Array, Array, Array]]
+
+
+def climb(
+    function: Smooth, point: Array, lower: Array, upper: Array, steps: int
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield each trial's points, values and gradients, starting with ``point`` itself."""
+    value, gradient, hessian = function(point)
+    yield point, value, gradient
+    length = np.ones(len(point))
+    for _ in range(steps):
+        trial = np.clip(point + _step(point, gradient, hessian, lower, upper, length), lower, upper)
+        new_value, new_gradient, new_hessian = function(trial)
+        yield trial, new_value, new_gradient
+        # Near the top, values drown in rounding and only the slope shows progress.
+        rise = np.sum((gradient + new_gradient) * (trial - point), axis=1)
+        level = np.abs(new_value - value) <= 1e-13 * np.abs(value).max(
+            where=np.isfinite(value), initial=0
+        )
+        better = np.where(level, rise >= 0, new_value > value) & np.isfinite(new_gradient).all(
+            axis=1
+        )
+        point = np.where(better[:, None], trial, point)
+        value = np.where(better, new_value, value)
+        gradient = np.where(better[:, None], new_gradient, gradient)
+        hessian = np.where(better[:, None, None], new_hessian, hessian)
+        length = np.where(better, np.minimum(1.0, 4 * length), length / 4)
+
+
+def _step(
+    point: Array, gradient: Array, hessian: Array, lower: Array, upper: Array, length: Array
+) -> Array:
+    gradient, hessian = (np.nan_to_num(x, posinf=0.0, neginf=0.0) for x in (gradient, hessian))
+    room = np.where(gradient > 0, upper - point, point - lower)
+    bend = np.abs(np.einsum("naa->na", hessian))
+    # A variable whose own Newton step would cross its bound goes there, and the rest adjust.
+    held = (np.abs(gradient) >= bend * np.minimum(room, 1e300)) & (room < 1e-3)
+    free = ~held[:, None] & ~held[:, :, None]
+    root = np.sqrt(bend + np.abs(gradient) * 1e-3 / (1 + np.abs(point)) + 1e-200)
+    values, vectors = np.linalg.eigh(
+        np.where(free, -hessian, 0.0) / root[:, None] / root[:, :, None]
+    )
+    along = np.einsum("nab,na->nb", vectors, np.where(held, 0.0, gradient) / root)
+    step = np.einsum("nab,nb->na", vectors, along / np.maximum(np.abs(values), 1e-9)) / root
+    reach = np.minimum(upper - lower, 2 * (1 + np.abs(point)))
+    step = np.where(bend > 0, step, np.clip(step, -reach, reach))
+    step /= np.maximum(1.0, (np.abs(step) / (2 * (1 + np.abs(point)))).max(axis=1))[:, None]
+    return length[:, None] * np.where(held, np.sign(gradient) * np.minimum(room, 1.0), step)

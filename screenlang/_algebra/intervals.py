@@ -1,0 +1,111 @@
+"""Interval arithmetic on SymPy expressions, for many types at once."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+from screenlang_backends.formula import Operations, interpret
+
+
+class Interval(NamedTuple):
+    low: Any
+    high: Any
+
+
+def enclose(expr: sympy.Expr, known: dict[Any, Any]) -> Interval:
+    """Bound ``expr``. ``known`` maps each symbol to an interval or to exact values."""
+    with np.errstate(all="ignore"):
+        return _wrap(interpret(expr, known, _OPERATIONS))
+
+
+def _wrap(value: Any) -> Interval:
+    return value if isinstance(value, Interval) else Interval(*[np.asarray(value, float)] * 2)
+
+
+def _add(a: Interval, b: Interval) -> Interval:
+    return Interval(a.low + b.low, a.high + b.high)
+
+
+def _multiply(a: Interval, b: Interval) -> Interval:
+    corners = [np.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b]
+    return Interval(functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners))
+
+
+def _power(base: Interval, exponent: Interval) -> Interval:
+    if not np.array_equal(exponent.low, exponent.high):
+        return _increasing(np.exp)(_multiply(exponent, _log(base)))
+    p = exponent.low
+    low, high = (np.where(p % 1 == 0, end, np.maximum(end, 0.0)) for end in base)
+    # An end at zero takes the sign of the interval's inside.
+    a, b = np.where(low == 0, 0.0, low) ** p, np.where((high == 0) & (low < 0), -0.0, high) ** p
+    across = (low < 0) & (high > 0)
+    least = np.where(across & (p % 2 == 0) & (p > 0), 0.0, np.minimum(a, b))
+    pole = across & (p < 0)
+    return Interval(np.where(pole, -np.inf, least), np.where(pole, np.inf, np.maximum(a, b)))
+
+
+def _log(x: Interval) -> Interval:
+    return Interval(*(np.log(np.maximum(end, 0.0)) for end in x))
+
+
+def _absolute(x: Interval) -> Interval:
+    return Interval(np.maximum(np.maximum(x.low, -x.high), 0.0), np.maximum(-x.low, x.high))
+
+
+def _increasing(function: Callable[..., Any]) -> Callable[..., Interval]:
+    return lambda *args: Interval(*(function(*ends) for ends in zip(*args, strict=True)))
+
+
+def _passes(x: Interval, point: float, period: float) -> Any:
+    return np.ceil((x.low - point) / period) < (x.high - point) / period
+
+
+def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], Interval]:
+    def bound(x: Interval) -> Interval:
+        a, b = function(x.low), function(x.high)
+        return Interval(
+            np.where(_passes(x, crest + np.pi, 2 * np.pi), -1.0, np.minimum(a, b)),
+            np.where(_passes(x, crest, 2 * np.pi), 1.0, np.maximum(a, b)),
+        )
+
+    return bound
+
+
+def _tan(x: Interval) -> Interval:
+    pole = _passes(x, np.pi / 2, np.pi)
+    return Interval(np.where(pole, -np.inf, np.tan(x.low)), np.where(pole, np.inf, np.tan(x.high)))
+
+
+def _fold(binary: Callable[[Interval, Interval], Interval]) -> Callable[..., Interval]:
+    return lambda *args: functools.reduce(binary, args)
+
+
+def _on_numbers_too(rule: Callable[..., Interval]) -> Callable[..., Interval]:
+    return lambda *args: rule(*map(_wrap, args))
+
+
+_OPERATIONS: Operations = {
+    kind: _on_numbers_too(rule)
+    for kind, rule in {
+        sympy.Add: _fold(_add),
+        sympy.Mul: _fold(_multiply),
+        sympy.Max: _fold(_increasing(np.maximum)),
+        sympy.Min: _fold(_increasing(np.minimum)),
+        sympy.Pow: _power,
+        sympy.Abs: _absolute,
+        sympy.log: _log,
+        sympy.exp: _increasing(np.exp),
+        sympy.atan: _increasing(np.arctan),
+        sympy.sinh: _increasing(np.sinh),
+        sympy.tanh: _increasing(np.tanh),
+        sympy.cosh: lambda x: _increasing(np.cosh)(_absolute(x)),
+        sympy.sin: _wave(np.sin, np.pi / 2),
+        sympy.cos: _wave(np.cos, 0.0),
+        sympy.tan: _tan,
+    }.items()
+}

@@ -1,0 +1,143 @@
+"""Values with their first and second derivatives, carried through a tape.
+
+The check differentiates the user's functions this way, and the backends through SymPy, so that a
+mistake in one cannot hide in the other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from screenlang_backends.records import Array
+
+_LOG2, _LOG10 = np.log(2), np.log(10)
+
+# The first and second derivatives, from the argument x and the value f.
+_DERIVATIVES: dict[Any, Callable[[Any, Any], tuple[Any, Any]]] = {
+    np.exp: lambda x, f: (f, f),
+    np.expm1: lambda x, f: (np.exp(x), np.exp(x)),
+    np.exp2: lambda x, f: (_LOG2 * f, _LOG2**2 * f),
+    np.log: lambda x, f: (1 / x, -1 / x**2),
+    np.log1p: lambda x, f: (1 / (1 + x), -1 / (1 + x) ** 2),
+    np.log2: lambda x, f: (1 / (_LOG2 * x), -1 / (_LOG2 * x**2)),
+    np.log10: lambda x, f: (1 / (_LOG10 * x), -1 / (_LOG10 * x**2)),
+    np.sqrt: lambda x, f: (0.5 / f, -0.25 / (f * x)),
+    np.square: lambda x, f: (2 * x, 2.0),
+    np.reciprocal: lambda x, f: (-(f**2), 2 * f**3),
+    np.sin: lambda x, f: (np.cos(x), -f),
+    np.cos: lambda x, f: (-np.sin(x), -f),
+    np.tan: lambda x, f: (1 + f**2, 2 * f * (1 + f**2)),
+    np.arctan: lambda x, f: (1 / (1 + x**2), -2 * x / (1 + x**2) ** 2),
+    np.sinh: lambda x, f: (np.cosh(x), f),
+    np.cosh: lambda x, f: (np.sinh(x), f),
+    np.tanh: lambda x, f: (1 - f**2, -2 * f * (1 - f**2)),
+}
+KINKED = (np.maximum, np.minimum, np.fmax, np.fmin, np.absolute, np.fabs)
+
+
+def _plus(a: Any, b: Any) -> Any:
+    return b if a is None else a if b is None else a + b
+
+
+def _times(factor: Any, b: Any) -> Any:
+    return None if b is None else factor * b
+
+
+@dataclass(frozen=True, eq=False)
+class Jet:
+    """Values (n), gradients (d × n) and Hessians (d × d × n, or None where they are zero).
+
+    A kink is rounded off over a distance ``softness`` in the variables.
+    """
+
+    value: Array
+    gradient: Array
+    hessian: Array | None
+    softness: float = 0.0
+
+    def chain(self, value: Any, first: Any, second: Any = None) -> Jet:
+        """Return f(self), given f and its derivatives here."""
+        bend = None if second is None else second * self.gradient[:, None] * self.gradient
+        hessian = _plus(_times(first, self.hessian), bend)
+        return Jet(value, first * self.gradient, hessian, self.softness)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any) -> Jet:
+        if ufunc in _DERIVATIVES:
+            value = ufunc(self.value)
+            return self.chain(value, *_DERIVATIVES[ufunc](self.value, value))
+        return _RULES[ufunc](*operands)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Jet:
+        condition, *choices = args  # Only np.where on a condition about types gets this far.
+        a, b = (_add(self.chain(0.0, 0.0), x) if not isinstance(x, Jet) else x for x in choices)
+        hessians = [np.zeros((1, 1, 1)) if x.hessian is None else x.hessian for x in (a, b)]
+        pick = np.asarray(condition, dtype=bool)
+        value, gradient = np.where(pick, a.value, b.value), np.where(pick, a.gradient, b.gradient)
+        return Jet(value, gradient, np.where(pick, *hessians), self.softness)
+
+
+def _add(a: Any, b: Any) -> Jet:
+    a, b = (a, b) if isinstance(a, Jet) else (b, a)
+    if not isinstance(b, Jet):
+        return Jet(a.value + b, a.gradient, a.hessian, a.softness)
+    return Jet(a.value + b.value, a.gradient + b.gradient, _plus(a.hessian, b.hessian), a.softness)
+
+
+def _multiply(a: Any, b: Any) -> Jet:
+    a, b = (a, b) if isinstance(a, Jet) else (b, a)
+    if not isinstance(b, Jet):
+        return a.chain(a.value * b, b)
+    cross = a.gradient[:, None] * b.gradient
+    hessian = _plus(_times(b.value, a.hessian), _times(a.value, b.hessian))
+    hessian = _plus(hessian, cross + cross.swapaxes(0, 1))
+    return Jet(a.value * b.value, a.gradient * b.value + a.value * b.gradient, hessian, a.softness)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if isinstance(exponent, Jet):
+        return np.exp(_multiply(exponent, np.log(base)))
+    x, p = base.value, exponent
+    first = np.where(p == 0, 0.0, p * x ** (p - 1))
+    return base.chain(x**p, first, np.where(p * (p - 1) == 0, 0.0, p * (p - 1) * x ** (p - 2)))
+
+
+def _absolute(x: Jet) -> Jet:
+    width = x.softness * np.nanmean(np.abs(x.gradient).sum(axis=0)) + 1e-100
+    rounded = np.hypot(x.value, width)
+    return x.chain(rounded, x.value / rounded, (width / rounded) ** 2 / rounded)
+
+
+def _extreme(sign: float) -> Callable[[Any, Any], Any]:
+    def rule(a: Any, b: Any) -> Any:
+        return _multiply(0.5, _add(_add(a, b), _multiply(sign, _absolute(np.subtract(a, b)))))
+
+    return rule
+
+
+def _log_add_exp(a: Any, b: Any) -> Jet:
+    gap: Any = np.subtract(a, b)
+    share = 1 / (1 + np.exp(-gap.value))
+    return _add(b, gap.chain(np.logaddexp(gap.value, 0), share, share * (1 - share)))
+
+
+_RULES: dict[Any, Callable[..., Any]] = {
+    np.add: _add,
+    np.subtract: lambda a, b: _add(a, np.negative(b)),
+    np.negative: lambda a: a.chain(-a.value, -1.0),
+    np.positive: lambda a: a,
+    np.conjugate: lambda a: a,
+    np.multiply: _multiply,
+    np.divide: lambda a, b: _multiply(a, np.reciprocal(b if isinstance(b, Jet) else b * 1.0)),
+    np.power: _power,
+    np.float_power: _power,
+    np.hypot: lambda a, b: np.sqrt(np.add(np.square(a), np.square(b))),
+    np.logaddexp: _log_add_exp,
+    np.absolute: _absolute,
+    np.fabs: _absolute,
+    **dict.fromkeys([np.maximum, np.fmax], _extreme(1.0)),
+    **dict.fromkeys([np.minimum, np.fmin], _extreme(-1.0)),
+}

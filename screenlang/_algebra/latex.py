@@ -1,0 +1,91 @@
+"""Tapes as LaTeX."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .symbolic import SYMPY
+from .tape import Term, replay
+
+_GREEK = """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau
+phi chi psi omega""".split()  # noqa: SIM905
+_INFIX: dict[Any, str] = {
+    np.less: "<",
+    np.less_equal: r"\le",
+    np.greater: ">",
+    np.greater_equal: r"\ge",
+    np.equal: "=",
+    np.not_equal: r"\ne",
+    np.logical_and: r"\wedge",
+    np.logical_or: r"\vee",
+}
+_SHOWN: dict[Any, Any] = SYMPY | {np.absolute: sympy.Abs, np.fabs: sympy.Abs}
+_SPECIAL = {"\\": r"\backslash", "^": r"\hat{}", "~": r"\sim", "<": r"\lt", ">": r"\gt", " ": "\\ "}
+
+
+def name(label: Any) -> str:
+    """Write a user's label so that it is shown, and never read as commands."""
+    label = str(label)
+    if label in _GREEK or re.fullmatch("[A-Za-z]", label):
+        return label if len(label) == 1 else "{\\" + label + "}"
+    escaped = (
+        f"{{{_SPECIAL[c]}}}" if c in _SPECIAL else "\\" * (c in "#$%&_{}") + c for c in label
+    )
+    return r"\mathrm{" + re.sub(r"[\x00-\x1f]", " ", "".join(escaped)) + "}"
+
+
+class _Verbatim(sympy.Symbol):
+    def _latex(self, printer: Any) -> str:
+        return self.name
+
+
+def number(value: float) -> str:
+    return _print(_constant(value))
+
+
+def _constant(value: Any) -> Any:
+    if isinstance(value, str):
+        return _Verbatim(name(value))
+    return (
+        sympy.Integer(value)
+        if float(value).is_integer() and abs(value) < 1e9
+        else sympy.Float(value, 6)
+    )
+
+
+def _print(expr: Any) -> str:
+    return sympy.latex(expr, full_prec=False)
+
+
+def formula(term: Term, subscripts: Mapping[str, str]) -> str:
+    """Write a tape, marking each leaf with the subscript of its role."""
+    data: dict[int, int] = {}
+
+    def leaf(node: Term) -> Any:
+        (role,) = node.roles
+        if node.operation == "data":
+            label = rf"\mathrm{{data{data.setdefault(id(node.args[0]), len(data) + 1)}}}"
+        else:
+            label = name(node.args[1])
+        return _Verbatim(
+            f"{label}_{{{subscripts[role]}}}" if subscripts[role] else label, real=True
+        )
+
+    def call(node: Term, operands: list[Any]) -> Any:
+        operands = [x if isinstance(x, sympy.Basic) else _constant(x) for x in operands]
+        if node.operation in _SHOWN:
+            return _SHOWN[node.operation](*operands)
+        if node.operation in _INFIX:
+            return _Verbatim(
+                rf"\left[{f' {_INFIX[node.operation]} '.join(map(_print, operands))}\right]"
+            )
+        arguments = ", ".join(map(_print, operands))
+        return _Verbatim(rf"{name(node.operation.__name__)}\left({arguments}\right)")
+
+    result = replay(term, leaf, call)
+    return _print(result if isinstance(result, sympy.Basic) else _constant(result))

@@ -1,0 +1,109 @@
+"""Changes of one variable by a monotone function."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from screenlang_backends.formula import KINKS, derivative, interpret
+from screenlang_backends.records import Array
+
+from .intervals import Interval, enclose
+
+_INVERSES = {sympy.exp: sympy.log, sympy.log: sympy.exp, sympy.atan: sympy.tan}
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """``new = forward(old)`` and ``old = inverse(new)``, with the bounds on ``new``."""
+
+    old: sympy.Symbol
+    new: sympy.Symbol
+    forward: sympy.Expr
+    inverse: sympy.Expr
+    lower: Array
+    upper: Array
+
+    def apply(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return interpret(self.forward, {self.old: values})
+
+    def undo(self, values: Array, order: int = 0) -> Any:
+        """Return the old variable, or its derivative of the given order in the new one."""
+        expr = self.inverse
+        for _ in range(order):
+            expr = derivative(expr, self.new)
+        with np.errstate(all="ignore"):
+            return interpret(expr, {self.new: values})
+
+    def rewrite(self, expr: sympy.Expr) -> sympy.Expr:
+        """Express ``expr`` in the new variable."""
+        expr = expr.xreplace({self.forward: self.new}).xreplace({self.old: self.inverse})
+        return expr.replace(
+            lambda part: isinstance(part, sympy.exp) and part.has(sympy.log),
+            lambda part: sympy.expand_power_exp(sympy.exp(sympy.expand_mul(part.exp))),
+        )
+
+
+def change_of(forward: sympy.Expr, old: sympy.Symbol, lower: Array, upper: Array) -> Change | None:
+    """Return the change of variable by ``forward``, if it is invertible between the bounds."""
+    if forward.has(*KINKS):
+        return None
+    hull = Interval(np.min(lower), np.max(upper))
+    slope = derivative(forward, old)
+    slopes = (enclose(form(slope), {old: hull}) for form in (sympy.sympify, sympy.factor))
+    rising = next((bool(s.low >= 0) for s in slopes if s.low >= 0 or s.high <= 0), None)
+    if rising is None:
+        return None
+    ends = [_image(forward, old, end, inside) for end, inside in ((lower, "+"), (upper, "-"))]
+    low, high = ends if rising else ends[::-1]
+    if not (low <= high).all():
+        return None
+    new = sympy.Symbol(f"z{old.name}", **{"positive" if (low >= 0).all() else "real": True})
+    start = hull.low if np.isfinite(hull.low) else min(hull.high, 1.0) - 2.0
+    probes = start + np.array([0.2, 0.5, 0.9]) * min(hull.high - start, 2.0)
+    for inverse in _inverses(forward, old, new):
+        change = Change(old, new, forward, inverse, low, high)
+        try:
+            if np.allclose(change.undo(change.apply(probes)), probes, rtol=1e-9, atol=1e-12):
+                return change
+        except KeyError:  # SymPy found an inverse in terms of functions that backends lack.
+            continue
+    return None
+
+
+def _image(forward: sympy.Expr, old: sympy.Symbol, ends: Array, inside: str) -> Array:
+    with np.errstate(all="ignore"):
+        values = interpret(forward, {old: ends + 0.0 if inside == "+" else -(0.0 - ends)})
+    for end in np.unique(ends[np.isnan(values) & np.isinf(ends)]):
+        limit = sympy.limit(forward, old, end)
+        values[ends == end] = float(limit) if limit.is_extended_real and limit.is_number else np.nan
+    return values
+
+
+def _inverses(forward: sympy.Expr, old: sympy.Symbol, target: sympy.Expr) -> list[sympy.Expr]:
+    """Undo ``forward`` from the outside in. Roots give more than one candidate."""
+    if forward == old:
+        return [target]
+    if forward.is_Add or forward.is_Mul:
+        constant, rest = forward.as_independent(old, as_Add=forward.is_Add)
+        if rest != forward:
+            return _inverses(rest, old, target - constant if forward.is_Add else target / constant)
+        if forward.is_rational_function(old):
+            top, bottom = sympy.fraction(sympy.together(forward))
+            if max(sympy.degree(top, old), sympy.degree(bottom, old)) <= 2:
+                return list(sympy.roots(top - target * bottom, old))
+        return []
+    if forward.is_Pow and forward.exp.is_number:
+        root = target ** (1 / forward.exp)
+        return _inverses(forward.base, old, root) + _inverses(forward.base, old, -root)
+    if forward.is_Pow and forward.base.is_number:
+        return _inverses(forward.exp, old, sympy.log(target) / sympy.log(forward.base))
+    if isinstance(forward, sympy.tanh):
+        return _inverses(forward.args[0], old, (sympy.log(1 + target) - sympy.log(1 - target)) / 2)
+    if forward.func in _INVERSES:
+        return _inverses(forward.args[0], old, _INVERSES[forward.func](target))
+    return []

@@ -1,0 +1,144 @@
+"""Turning tapes into SymPy formulas for the backends."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy
+
+from screenlang_backends.formula import SMOOTH_FUNCTIONS, Column, Formula
+from screenlang_backends.records import Array, Index
+
+from .._errors import ModelError
+from .._numbers import real_array
+from .._tables import name_row
+from .tape import CHOICE, OTHER, TYPE, Term, apply
+from .tracing import Scope
+
+SYMPY: dict[Any, Callable[..., Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.negative: operator.neg,
+    np.positive: operator.pos,
+    np.conjugate: operator.pos,
+    np.power: operator.pow,
+    np.float_power: operator.pow,
+    np.square: lambda x: x**2,
+    np.sqrt: sympy.sqrt,
+    np.reciprocal: lambda x: 1 / x,
+    **{getattr(np, name): getattr(sympy, name) for name in SMOOTH_FUNCTIONS},
+    np.expm1: lambda x: sympy.exp(x) - 1,
+    np.exp2: lambda x: 2**x,
+    np.log1p: lambda x: sympy.log(1 + x),
+    np.log2: lambda x: sympy.log(x, 2),
+    np.log10: lambda x: sympy.log(x, 10),
+    np.hypot: lambda a, b: sympy.sqrt(a**2 + b**2),
+    np.logaddexp: lambda a, b: sympy.log(sympy.exp(a) + sympy.exp(b)),
+    # Left to itself, SymPy would rewrite abs() with complex parts and spend seconds on Max.
+    **dict.fromkeys([np.absolute, np.fabs], lambda x: sympy.Max(x, -x, evaluate=False)),
+    **dict.fromkeys([np.maximum, np.fmax], lambda a, b: sympy.Max(a, b, evaluate=False)),
+    **dict.fromkeys([np.minimum, np.fmin], lambda a, b: sympy.Min(a, b, evaluate=False)),
+}
+_POLYNOMIAL = (np.add, np.subtract, np.multiply, np.negative, np.square)
+
+
+def number(value: float) -> sympy.Expr:
+    """Return a simple fraction where one equals ``value``, so that 0.5 and 1/3 cancel exactly."""
+    if abs(value) < 1e6 and float(fraction := Fraction(value).limit_denominator(1000)) == value:
+        return sympy.Rational(fraction.numerator, fraction.denominator)
+    return sympy.Float(value, 17)
+
+
+@dataclass(frozen=True, eq=False)
+class PairData:
+    """A value that depends on both types of a pair, worked out for the pairs asked about."""
+
+    scope: Scope
+    term: Term
+
+    def __call__(self, owner: Index, mimicker: Index) -> Array:
+        return self.scope.evaluate(self.term, None, owner, mimicker) * 1.0
+
+
+class Translator:
+    """Converts one model's tapes. Whatever depends only on a type becomes a column of data.
+
+    ``domain`` collects the expressions that a root or a logarithm needs to be non-negative.
+    """
+
+    def __init__(self, scope: Scope) -> None:
+        self._scope = scope
+        self.variables = tuple(sympy.Symbol(f"y{k}", real=True) for k in range(len(scope.choices)))
+        self.data: dict[sympy.Symbol, Any] = {}
+        self.domain: list[sympy.Expr] = []
+        self._symbols: dict[Any, sympy.Symbol] = {}
+
+    def formula(self, term: Term, what: str) -> Formula:
+        expr = self._convert(term, what, {})
+        if expr.has(sympy.zoo, sympy.nan, sympy.I):
+            raise ModelError(f"{what} is undefined, as after a division by zero. Check its terms.")
+        return Formula(expr, self.variables, self.data)
+
+    def _convert(self, term: Term, what: str, done: dict[int, sympy.Expr]) -> sympy.Expr:
+        if id(term) not in done:
+            done[id(term)] = self._translate(term, what, done)
+        return done[id(term)]
+
+    def _translate(self, term: Term, what: str, done: dict[int, sympy.Expr]) -> sympy.Expr:
+        operation = term.operation
+        if term.roles <= {TYPE} or term.roles == {OTHER}:
+            return self._column(term, what)
+        if operation == "column":
+            return self.variables[self._scope.choices.index(term.args[1])]
+        if CHOICE not in term.roles and operation not in _POLYNOMIAL:
+            return self._symbol(id(term), PairData(self._scope, term))
+        if operation is np.where and CHOICE not in term.args[0].roles:
+            chosen = self._translate(apply(np.not_equal, term.args[0], 0), what, done)
+            total = sympy.S.Zero
+            for share, branch in zip((chosen, 1 - chosen), term.args[1:], strict=True):
+                known = len(self.domain)
+                total += share * self._convert(branch, what, {})
+                self.domain[known:] = [share * needed for needed in self.domain[known:]]
+            return total
+        if operation not in SYMPY:
+            raise ModelError(
+                f"{what} applies {operation.__name__} to a decision variable, and the result may "
+                "jump or has no known derivative. Use arithmetic, powers, np.exp, np.log, np.sqrt "
+                "and trigonometric functions, with np.minimum, np.maximum or abs for a kink."
+            )
+        operands = [self._convert(operand, what, done) for operand in term.args]
+        if operation in (np.sqrt, np.log, np.log2, np.log10, np.log1p):
+            self.domain.append(operands[0] + int(operation is np.log1p))
+        elif operation in (np.power, np.float_power) and CHOICE not in term.args[1].roles:
+            fractional = self._translate(term.args[1] % 1 != 0, what, done)
+            self.domain.append(fractional * operands[0])
+        return SYMPY[operation](*operands)
+
+    def _column(self, term: Term, what: str) -> sympy.Expr:
+        table = self._scope.table
+        values = real_array(self._scope.evaluate(term, others=slice(None)), f"The terms of {what}")
+        values = values + np.zeros(len(table))
+        if not np.isfinite(values).all():
+            row = int(np.argmin(np.isfinite(values)))
+            raise ModelError(
+                f"{what} is {'NaN' if np.isnan(values[row]) else 'infinite'} for type "
+                f"{name_row(table, row)}. Look for a missing value, a division by zero, or the "
+                "root or logarithm of a negative number."
+            )
+        if (values == values[0]).all():
+            return number(float(values[0]))
+        of_mimicker = OTHER in term.roles
+        return self._symbol((of_mimicker, values.tobytes()), Column(values, of_mimicker))
+
+    def _symbol(self, key: Any, source: Any) -> sympy.Symbol:
+        if key not in self._symbols:
+            self._symbols[key] = sympy.Symbol(f"c{len(self._symbols)}", real=True)
+            self.data[self._symbols[key]] = source
+        return self._symbols[key]

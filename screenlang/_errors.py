@@ -1,0 +1,69 @@
+"""The exceptions, and helpers that word them."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+class ScreenlangError(Exception):
+    """The base of every error that screenlang raises."""
+
+
+class ModelError(ScreenlangError, ValueError):
+    """The model, or an argument, is not well formed."""
+
+
+class InfeasibleError(ScreenlangError):
+    """The constraints cannot all hold.
+
+    Where ``Screening.implement`` raises it, ``cycle`` lists the labels of types that would gain
+    in total if each took the next one's allocation, and the last the first's. Otherwise it is None.
+    """
+
+    def __init__(self, message: str, cycle: list[Any] | None = None) -> None:
+        super().__init__(message)
+        self.cycle = cycle
+
+
+class UnboundedError(ScreenlangError):
+    """The objective can be raised without limit."""
+
+
+class BackendError(ScreenlangError):
+    """The backend is unknown, is not installed, or cannot take this model."""
+
+
+class NotConverged(ScreenlangError):
+    """No answer passed the check. ``solution`` is the best one found, marked "inaccurate"."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+def quote(label: Any) -> str:
+    """Show a label as the user would type it."""
+    return repr(label.item() if isinstance(label, np.generic) else label)
+
+
+def listing(items: Sequence[str], most: int = 8) -> str:
+    """Join as "a, b and c", counting whatever is past ``most``."""
+    shown = list(items[:most])
+    if len(items) > most:
+        shown.append(f"{len(items) - most:,} more")
+    return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Return " Did you mean ...?" if a known name is close, and else nothing."""
+    by_text = {str(option).lower(): option for option in known}
+    close = difflib.get_close_matches(str(name).lower(), by_text, n=1, cutoff=0.5)
+    return f" Did you mean {quote(by_text[close[0]])}?" if close else ""
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,123 @@
+"""What every family's model does: it is immutable, and it can be solved, explained and exported."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar
+
+import cloudpickle
+import pandas as pd
+
+from screenlang_backends.records import Answer, Unsuitable
+from screenlang_backends.registry import BACKENDS
+
+from . import _solve
+from ._errors import BackendError, ModelError, listing, suggestion
+from ._solution import Solution
+
+Result = TypeVar("Result", bound=Solution)
+
+
+class Model(Generic[Result]):
+    """A family keeps its constructor's keywords in ``_arguments``, and fills in the hooks below."""
+
+    _family: ClassVar[str]
+    _arguments: dict[str, Any]
+
+    def solve(
+        self,
+        backend: str = "auto",
+        tol: float = 1e-6,
+        time_limit: float | None = None,
+        strict: bool = True,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> Result:
+        """Solve the model, and check the answer to the relative tolerance ``tol``.
+
+        An answer that fails the check raises ``NotConverged``, or with ``strict=False`` comes back
+        as "inaccurate". ``time_limit`` is in seconds. ``progress=None`` shows a bar on a terminal
+        or in a notebook after two seconds. Further keywords go to the backend.
+        """
+        return _solve.solve(self, backend, tol, time_limit, strict, progress, options)
+
+    def backends(self) -> pd.DataFrame:
+        """Return a table of each ``backend``, whether it is ``usable``, and the ``reason`` if not."""
+        reasons = {b.name: b.refusal(self._problem) or "" for b in BACKENDS[self._family]}
+        usable = [not reason for reason in reasons.values()]
+        return pd.DataFrame(
+            {"backend": list(reasons), "usable": usable, "reason": reasons.values()}
+        )
+
+    def explain(self) -> str:
+        """Say what structure was found, and what ``backend="auto"`` does with it."""
+        return "\n".join(self._explanation())
+
+    def to_cvxpy(self) -> Any:
+        """Return the plain textbook formulation, as a ``cvxpy.Problem``."""
+        with self._exporting("cvxpy"):
+            return self._to_cvxpy()
+
+    def to_pyomo(self) -> Any:
+        """Return the plain textbook formulation, as a Pyomo ``ConcreteModel``."""
+        with self._exporting("Pyomo"):
+            return self._to_pyomo()
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some of the constructor's arguments changed."""
+        for name in changes.keys() - self._arguments.keys():
+            raise ModelError(
+                f"{type(self).__name__} has no argument {name!r}.{suggestion(name, self._arguments)}"
+                f" Use one of {listing(list(self._arguments), most=20)}."
+            )
+        return type(self)(**self._arguments | changes)
+
+    @contextlib.contextmanager
+    def _exporting(self, library: str) -> Iterator[None]:
+        try:
+            yield
+        except Unsuitable as reason:
+            raise BackendError(
+                f"This model cannot be written in {library}: {reason}. {_solve.alternatives(self)}"
+            ) from None
+
+    def __setattr__(self, name: str, value: Any = None) -> NoReturn:
+        raise AttributeError(f"Models do not change. Use model.replace({name}=...) for a copy.")
+
+    __delattr__ = __setattr__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (type(self), cloudpickle.dumps(self._arguments))
+
+    # What each family supplies.
+
+    @property
+    def _problem(self) -> Any:
+        """The record that backends receive."""
+        raise NotImplementedError
+
+    def _automatic(self) -> list[str]:
+        """Name the backends that "auto" tries in turn, until one's answer passes the check."""
+        raise NotImplementedError
+
+    def _judge(self, answer: Answer, tol: float) -> Result:
+        """Check a backend's answer against the user's own statement."""
+        raise NotImplementedError
+
+    def _diagnose(self, time_left: float, failed: bool) -> None:
+        """Raise if the model has no optimum. Called before solving, and after a first failure."""
+        raise NotImplementedError
+
+    def _explanation(self) -> list[str]:
+        raise NotImplementedError
+
+    def _to_cvxpy(self) -> Any:
+        raise NotImplementedError
+
+    def _to_pyomo(self) -> Any:
+        raise NotImplementedError
+
+
+def _rebuild(family: type[Model[Any]], arguments: bytes) -> Model[Any]:
+    return family(**cloudpickle.loads(arguments))

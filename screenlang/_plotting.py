@@ -1,0 +1,56 @@
+"""What every family's plots share. Only drawing imports this, and with it matplotlib."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ._errors import ModelError, suggestion
+
+
+def plain(label: Any) -> str:
+    """Keep matplotlib from reading a label's dollar signs as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def draw(view: Callable[..., None], solution: Any, ax: Any, options: dict[str, Any]) -> Figure:
+    known = list(inspect.signature(view).parameters)[2:]
+    for name in options.keys() - set(known):
+        raise ModelError(
+            f"This plot has no option {name!r}.{suggestion(name, known)} Leave it out."
+        )
+    import matplotlib.pyplot as plt
+
+    if ax is not None:
+        view(solution, ax, **options)
+        return ax.figure
+    figure, ax = plt.subplots(figsize=(6.4, 4.8), layout="constrained")
+    try:
+        view(solution, ax, **options)
+    except Exception:
+        plt.close(figure)
+        raise
+    if "ipykernel" in sys.modules:
+        plt.close(figure)  # A notebook shows the returned figure, and would show it twice.
+    return figure
+
+
+def convergence(solution: Any, ax: Any) -> None:
+    """Plot the backend's estimate of its error, and the error that our check found at the end."""
+    for backend, rows in solution.history.groupby("backend", sort=False):
+        ax.plot(
+            rows.iteration,
+            rows.error,
+            marker="." if len(rows) < 60 else "",
+            label=f"{backend}'s estimate",
+        )
+    checked = max(solution.certificate._error, 1e-16)
+    ax.plot([solution.iterations], [checked], "k*", markersize=11, label="checked")
+    ax.set(yscale="log", xlabel="iteration", ylabel="relative error", title="Convergence")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend()

@@ -1,0 +1,1 @@
+"""Multidimensional screening with quasi-linear utility."""

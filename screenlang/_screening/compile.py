@@ -1,0 +1,213 @@
+"""From a statement to the problem record that backends solve, and from their answer back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from screenlang_backends.formula import Column, Formula, derivative
+from screenlang_backends.records import Array
+from screenlang_backends.screening.problem import Restriction, ScreeningAnswer, ScreeningProblem
+
+from .._algebra.monotone import Change
+from .._algebra.symbolic import Translator
+from .._errors import InfeasibleError, ModelError
+from .convexity import linearise, obstacle, rewritten, smooth_epigraph
+from .pairs import characteristics
+from .statement import Statement
+from .survey import Survey, survey
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """``natural`` is the problem in the user's units, with the variables at ``changes`` replaced.
+
+    Its bounds include the functions' domains, and each ``Each`` that only bounds one variable.
+    ``lower`` and ``upper`` are the same bounds before the change of variables. ``kept`` lists the
+    other ``Each`` constraints.
+    """
+
+    statement: Statement
+    natural: ScreeningProblem
+    changes: dict[int, Change]
+    lower: Array
+    upper: Array
+    kept: list[int]
+    obstacle: str | None
+    survey: Survey
+
+    @property
+    def export(self) -> ScreeningProblem:
+        return smooth_epigraph(self.natural) if self.natural.convex else self.natural
+
+    @cached_property
+    def sizes(self) -> dict[str, float]:
+        """How much each restriction changes over the variables' typical ranges."""
+        types, start, sizes = np.arange(self.natural.size), self.natural.start, {}
+        for restriction in self.natural.each + self.natural.average:
+            with np.errstate(all="ignore"):
+                batch = restriction.formula.at(types)
+                options = abs(batch.gradient(start)) @ self.survey.unit, abs(batch.value(start))
+            means = [float(np.nan_to_num(option, posinf=0.0).mean()) for option in options]
+            sizes[restriction.name] = (means[0] if means[0] > 1e-3 * means[1] else means[1]) or 1.0
+        return sizes
+
+    @cached_property
+    def problem(self) -> ScreeningProblem:
+        """The problem in units of the survey's, where every magnitude is near 1."""
+        natural, unit, stakes = self.natural, self.survey.unit, self.survey.stakes
+        variables = natural.surplus.variables
+        stretch = {v: float(size) * v for v, size in zip(variables, unit, strict=True)}
+        scaled = rewritten(natural, lambda expr: expr.xreplace(stretch), variables)
+
+        def shrunk(restrictions: tuple[Restriction, ...]) -> tuple[Restriction, ...]:
+            return tuple(
+                replace(r, formula=r.formula.using(r.formula.expr / self.sizes[r.name]))
+                for r in restrictions
+            )
+
+        scaled = replace(
+            scaled,
+            surplus=scaled.surplus.using(varying_part(scaled.surplus) / stakes),
+            mimicking=scaled.mimicking.using(scaled.mimicking.expr / stakes),
+            outside=(natural.outside - natural.outside.min()) / stakes,
+            lower=natural.lower / unit,
+            upper=natural.upper / unit,
+            start=natural.start / unit,
+            each=shrunk(scaled.each),
+            average=shrunk(scaled.average),
+        )
+        return smooth_epigraph(scaled) if scaled.convex else scaled
+
+    def forward(self, y: Array) -> Array:
+        """Return an allocation in the changed variables."""
+        z = y.copy()
+        for k, change in self.changes.items():
+            z[:, k] = change.apply(y[:, k])
+        return np.clip(z, self.natural.lower, self.natural.upper)
+
+    def backward(self, z: Array) -> Array:
+        y = z.copy()
+        for k, change in self.changes.items():
+            y[:, k] = change.undo(z[:, k])
+        return np.clip(y, self.lower, self.upper)
+
+    def restore(self, answer: ScreeningAnswer) -> ScreeningAnswer:
+        """Put an answer to ``problem`` in the user's variables and units."""
+        natural, stakes = self.natural, self.survey.stakes
+        z = answer.allocation[:, : len(natural.names)] * self.survey.unit
+        each = np.zeros((len(self.statement.each), natural.size))
+        for row, k in enumerate(self.kept):
+            each[k] = answer.each[row] * stakes / self.sizes[natural.each[row].name]
+        return replace(
+            answer,
+            allocation=self.backward(np.clip(z, natural.lower, natural.upper)),
+            rents=natural.outside.min() + stakes * answer.rents,
+            each=each,
+            average=answer.average * stakes / [self.sizes[r.name] for r in natural.average],
+        )
+
+
+def varying_part(formula: Formula) -> sympy.Expr:
+    """Drop the terms that no allocation can change."""
+    return formula.expr.as_independent(*formula.variables, as_Add=True)[1]
+
+
+def compile_statement(statement: Statement) -> Compiled:
+    translator = Translator(statement.scope)
+    surplus = translator.formula(statement.surplus, "The surplus")
+    each, average = (
+        [Restriction(c.name, translator.formula(c.excess, c.name), c.equality) for c in conditions]
+        for conditions in (statement.each, statement.average)
+    )
+    own_domain = len(translator.domain)
+    gain = surplus.using(sympy.S.Zero)
+    if statement.gain is not None:
+        gain = translator.formula(statement.gain, "The gain from mimicking")
+
+    lower, upper = statement.lower.copy(), statement.upper.copy()
+    for needed in translator.domain[: None if statement.pairs.complete else own_domain]:
+        _tighten(lower, upper, surplus.using(-needed))
+    _refuse_empty(statement, lower, upper, None)
+    kept = []
+    for k, restriction in enumerate(each):
+        sides = [sign * restriction.formula.expr for sign in (1, -1)[: 1 + restriction.equality]]
+        if not all([_tighten(lower, upper, surplus.using(side)) for side in sides]):  # noqa: C419
+            kept.append(k)
+        _refuse_empty(statement, lower, upper, restriction.name)
+
+    unanchored = -np.inf if statement.rent_weight else 0.0
+    problem = ScreeningProblem(
+        names=statement.names,
+        weights=statement.weights,
+        rent_weight=statement.rent_weight,
+        surplus=surplus,
+        mimicking=gain if statement.pairs.count else gain.using(sympy.S.Zero),
+        pairs=statement.pairs,
+        outside=np.full(len(lower), unanchored) if statement.outside is None else statement.outside,
+        lower=lower,
+        upper=upper,
+        each=tuple(each[k] for k in kept),
+        average=tuple(average),
+        start=lower,
+        position=_position(statement, gain),
+        convex=False,
+    )
+    changes: dict[int, Change] = {}
+    why_not = obstacle(problem)
+    if why_not and (linear := linearise(problem, gain)) and obstacle(linear[0]) is None:
+        (problem, changes), why_not = linear, None
+    found = survey(problem)
+    problem = replace(problem, start=found.start, convex=why_not is None)
+    return Compiled(statement, problem, changes, lower, upper, kept, why_not, found)
+
+
+def _tighten(lower: Array, upper: Array, formula: Formula) -> bool:
+    """Narrow the bounds by ``formula <= 0``, and say whether they now imply it."""
+    used = [k for k, variable in enumerate(formula.variables) if formula.expr.has(variable)]
+    sources = [formula.data[s] for s in formula.expr.free_symbols if s in formula.data]
+    sides = {s.of_mimicker if isinstance(s, Column) else None for s in sources}
+    if len(used) != 1 or not formula.affine or None in sides or len(sides) > 1:
+        return False
+    types, zero, k = np.arange(len(lower)), np.zeros(lower.shape), used[0]
+    slope = formula.using(derivative(formula.expr, formula.variables[k])).at(types).value(zero)
+    level = formula.at(types).value(zero)
+    with np.errstate(all="ignore"):
+        least = np.where(slope < 0, 0.0 - level / slope, -np.inf)
+        most = np.where(slope > 0, 0.0 - level / slope, np.inf)
+    everyone = sides == {True}  # Every type must be able to value every allocation.
+    lower[:, k] = np.maximum(lower[:, k], least.max() if everyone else least)
+    upper[:, k] = np.minimum(upper[:, k], most.min() if everyone else most)
+    rounding = (lower > upper) & np.isclose(lower, upper, rtol=1e-14, atol=0)
+    lower[rounding] = upper[rounding]
+    return bool(((slope != 0) | (level <= 0)).all())
+
+
+def _refuse_empty(statement: Statement, lower: Array, upper: Array, cause: str | None) -> None:
+    for row, k in np.argwhere(lower > upper)[:1]:
+        fact = (
+            f"{statement.names[k]!r} would have to be at least {lower[row, k]:g} and at most "
+            f"{upper[row, k]:g} for {statement.name(row)}"
+        )
+        if cause is None:
+            raise ModelError(
+                f"A root or logarithm is undefined everywhere within the bounds: {fact}. "
+                "Change the bounds or the function."
+            )
+        raise InfeasibleError(f"{cause} cannot hold: {fact}. Loosen it, or widen the bounds.")
+
+
+def _position(statement: Statement, gain: Formula) -> Array:
+    """Place types by the columns that mimicking reads, or by fewer values worked out from them."""
+    if statement.gain is None:
+        return np.zeros((statement.size, 1))
+    points = characteristics(statement.scope, statement.gain)
+    sources = [source for symbol, source in gain.data.items() if gain.expr.has(symbol)]
+    derived = [s.values for s in sources if isinstance(s, Column) and s.of_mimicker]
+    if 0 < len(derived) < points.shape[1] and all(isinstance(s, Column) for s in sources):
+        points = np.column_stack(derived)
+    spread = points.std(axis=0)
+    return (points - points.mean(axis=0)) / np.where(spread > 0, spread, 1.0)

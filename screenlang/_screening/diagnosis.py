@@ -1,0 +1,156 @@
+"""Why a screening model has no optimum. As with optimality, a solver's word is not enough."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+
+from screenlang_backends.formula import Column, Formula
+from screenlang_backends.records import Array, Control
+from screenlang_backends.screening import interior
+from screenlang_backends.screening.problem import Restriction, ScreeningAnswer, ScreeningProblem
+
+from .._errors import InfeasibleError, UnboundedError, listing
+from .._variables import Real
+from .compile import Compiled
+from .convexity import obstacle, rewritten
+from .lagrangian import REACH, Lagrangian, net_outflow
+
+if TYPE_CHECKING:
+    from .model import Screening
+
+_RADII = (1e3, 1e6, 1e9)
+
+
+def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
+    """Raise if multipliers prove that the constraints conflict.
+
+    They come from the problem of least breach. It needs convex constraints, but no concave surplus.
+    """
+    problem, kept = compiled.problem, len(compiled.kept)
+    if not problem.convex and obstacle(
+        replace(problem, surplus=problem.surplus.using(sympy.S.Zero))
+    ):
+        return
+    control = Control(1e-6, None if math.isinf(seconds) else seconds)
+    raw = next(interior.solve(_elastic(problem, kept), control, max_iterations=200))
+    each = _folded(problem.each[:kept], raw.each)
+    answer = compiled.restore(
+        replace(raw, each=each, average=_folded(problem.average, raw.average))
+    )
+    stakes = compiled.survey.stakes
+    ceiling = Lagrangian(compiled, answer, stakes, surplus=False).ceiling(1e-6)
+    ceiling += np.abs(net_outflow(answer)).sum() * REACH * (stakes + np.ptp(answer.rents))
+    if ceiling < -1e-9 * stakes:
+        raise InfeasibleError(_conflict(compiled, raw, each, _folded(problem.average, raw.average)))
+
+
+def _elastic(problem: ScreeningProblem, kept: int) -> ScreeningProblem:
+    """Let each type pay for a breach of its constraints. Equalities become two inequalities."""
+    breach, price = sympy.Dummy("breach", real=True), sympy.Dummy("price", real=True)
+    variables = (*problem.surplus.variables, breach)
+    wide, ones = rewritten(problem, lambda expr: expr, variables), np.ones(problem.size)
+
+    def loosened(restrictions: tuple[Restriction, ...]) -> tuple[Restriction, ...]:
+        return tuple(
+            Restriction(r.name, r.formula.using(sign * r.formula.expr - breach))
+            for r in restrictions
+            for sign in (1, -1)[: 1 + r.equality]
+        )
+
+    def reweighted(r: Restriction) -> Restriction:
+        data = {**r.formula.data, price: Column(problem.weights * problem.size)}
+        return replace(r, formula=Formula(price * r.formula.expr, variables, data))
+
+    return replace(
+        wide,
+        names=(*problem.names, "breach"),
+        weights=ones / problem.size,
+        rent_weight=0.0,
+        surplus=wide.surplus.using(-breach),
+        mimicking=wide.mimicking.using(wide.mimicking.expr - breach),
+        each=loosened(wide.each[:kept]) + wide.each[kept:],
+        average=loosened(tuple(map(reweighted, wide.average))),
+        lower=np.column_stack([problem.lower, 0 * ones]),
+        upper=np.column_stack([problem.upper, np.inf * ones]),
+        start=np.column_stack([problem.start, ones]),
+        convex=True,
+    )
+
+
+def _folded(restrictions: tuple[Restriction, ...], multipliers: Array) -> Array:
+    """Rejoin the two halves of each equality."""
+    rows = iter(multipliers)
+    joined = [next(rows) - (next(rows) if r.equality else 0) for r in restrictions]
+    return np.reshape(joined, (len(restrictions), *multipliers.shape[1:]))
+
+
+def _conflict(compiled: Compiled, raw: ScreeningAnswer, each: Array, average: Array) -> str:
+    statement, natural = compiled.statement, compiled.natural
+    blame = {r.name: np.abs(m).sum() for r, m in zip(natural.each, each, strict=True)}
+    blame |= {r.name: abs(m) for r, m in zip(natural.average, average, strict=True)}
+    blame["the incentive constraints"] = raw.flow.sum()
+    names = [name for name, share in blame.items() if share > 1e-4 * max(blame.values())]
+    where = ""
+    if not any(restriction.name in names for restriction in natural.average):
+        where = f" The conflict is worst for {statement.name(np.argmax(raw.allocation[:, -1]))}."
+    bounded = np.isfinite(compiled.lower).any() or np.isfinite(compiled.upper).any()
+    return (
+        f"No menu satisfies {listing(names)}{' together' * (len(names) > 1)}"
+        f"{' within the bounds of the allocation' * bool(bounded)}.{where} "
+        f"Loosen or drop a constraint{', or widen the bounds' * bool(bounded)}."
+    )
+
+
+def refuse_if_unbounded(model: Screening, seconds: float) -> None:
+    """Raise if checked menus in ever larger boxes keep raising the objective, and no more slowly."""
+    compiled, deadline = model._compiled, time.perf_counter() + seconds
+    if np.isfinite(compiled.lower).all() and np.isfinite(compiled.upper).all():
+        return
+    found = []
+    for radius in _RADII:
+        boxed = model.replace(allocation=_box(compiled, radius))
+        left = max(deadline - time.perf_counter(), 0)
+        solution = boxed.solve(
+            "interior", 1e-5, left, strict=False, progress=False, max_iterations=150
+        )
+        if not solution.certificate.violation <= 1e-5:
+            return
+        found.append(solution)
+    first, second = np.diff([solution.objective for solution in found])
+    if first > 1e-4 * found[0].certificate.scale and second > 0.9 * first:
+        near, far = (solution._answer.allocation for solution in found[-2:])
+        row, k = np.unravel_index(np.argmax(np.abs(far - near)), far.shape)
+        name, rises = compiled.statement.names[k], far[row, k] > near[row, k]
+        raise UnboundedError(
+            f"The surplus is unbounded: the objective grows without limit as {name!r} "
+            f"{'rises' if rises else 'falls'} for {compiled.statement.name(row)}. Give {name!r} "
+            f"{'an upper' if rises else 'a lower'} bound, or a cost that outgrows the utility."
+        )
+
+
+def _box(compiled: Compiled, radius: float) -> dict[str, Real]:
+    """Bound each variable to ``radius`` times its range, before and after any change of variable."""
+    natural = compiled.natural
+
+    def moved(units: float) -> Array:
+        point = natural.start + units * compiled.survey.unit
+        return compiled.backward(np.clip(point, natural.lower, natural.upper))
+
+    centre, ends = moved(0), (moved(-radius), moved(radius))
+    size = radius * np.abs(moved(0.1) - centre).max(axis=0)
+    lower, upper = np.fmin(*ends), np.fmax(*ends)
+    for k in compiled.changes:
+        lower[:, k] = np.maximum(lower[:, k], centre[:, k] - size[k])
+        upper[:, k] = np.minimum(upper[:, k], centre[:, k] + size[k])
+
+    def column(values: Array) -> Any:
+        return lambda t: values
+
+    names = compiled.statement.names
+    return {name: Real(column(lower[:, k]), column(upper[:, k])) for k, name in enumerate(names)}

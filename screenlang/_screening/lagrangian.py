@@ -1,0 +1,190 @@
+"""What a set of multipliers proves: an upper bound on the objective, or that a menu is stationary.
+
+With multipliers v on the incentive constraints, the Lagrangian splits into one function of each
+type's allocation, plus a term in the rents that is at most zero if D*v ≤ rent_weight · weights. In a
+convex model each function is concave, so its tangent at any point bounds it. Everything here is
+computed from the user's own functions.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from screenlang_backends.records import Array
+from screenlang_backends.screening.problem import ScreeningAnswer
+
+from .._algebra.concave import climb
+from .._algebra.jets import KINKED, Jet
+from .._algebra.tape import CHOICE, Term, walk
+from .compile import Compiled
+from .statement import Statement
+
+# Floating point cannot show that a slope is exactly zero. One under FLAT, relative to the model's
+# scale, counts against the bound over REACH times the variable's range, and as level beyond.
+FLAT, REACH = 1e-6, 10.0
+
+
+class Lagrangian:
+    """Points are in the compiled variables, in which the model is convex, over their units.
+
+    Without the ``surplus``, a negative ceiling proves that the constraints cannot all hold.
+    """
+
+    def __init__(
+        self, compiled: Compiled, answer: ScreeningAnswer, scale: float, surplus: bool = True
+    ) -> None:
+        self._compiled, self._answer, self._scale = compiled, answer, scale
+        self._statement = statement = compiled.statement
+        self._unit = compiled.survey.unit
+        self.point = compiled.forward(answer.allocation) / self._unit
+        # Stay a hair inside the bounds, where a root or a logarithm still has a slope.
+        self._lower, self._upper = (
+            compiled.natural.lower / self._unit,
+            compiled.natural.upper / self._unit,
+        )
+        hair = np.minimum(1e-14 * (1e-6 + np.abs(self.point)), (self._upper - self._lower) / 4)
+        self._inside = (self._lower + hair, self._upper - hair)
+        self._parts: list[tuple[Term, Any]] = [(statement.surplus, statement.weights)] * surplus
+        self._parts += [
+            (c.excess, -m) for c, m in zip(statement.each, answer.each, strict=True) if m.any()
+        ]
+        for condition, price in zip(statement.average, answer.average, strict=True):
+            self._parts.append((condition.excess, -price * statement.weights))
+        terms = [term for term, _ in self._parts] + [statement.gain] * bool(len(answer.flow))
+        nodes = (node for term in terms if term is not None for node in walk(term))
+        self._kinked = any(n.operation in KINKED and CHOICE in n.roles for n in nodes)
+
+    def derivatives(self, point: Array, softness: float = 0.0) -> tuple[Array, Array, Array]:
+        """Return each type's value, gradient and Hessian, with kinks rounded over ``softness``."""
+        statement, answer = self._statement, self._answer
+        size, width = point.shape
+        value, gradient, hessian = (
+            np.zeros(size),
+            np.zeros((width, size)),
+            np.zeros((width, width, size)),
+        )
+        for term, weight in self._parts:
+            jet = self._jet(term, point, slice(None), None, softness)
+            value += weight * jet.value
+            gradient += np.where(weight != 0, weight * jet.gradient, 0.0)
+            if jet.hessian is not None:
+                hessian += np.where(weight != 0, weight * jet.hessian, 0.0)
+        step = max(1, 2_000_000 // width**2)
+        for begin in range(0, len(answer.flow), step):
+            assert statement.gain is not None
+            owner, mimicker, flow = (
+                x[begin : begin + step] for x in (answer.owner, answer.mimicker, answer.flow)
+            )
+            jet = self._jet(statement.gain, point, owner, mimicker, softness)
+            for total, part in (
+                (value, jet.value),
+                (gradient, jet.gradient),
+                (hessian, jet.hessian),
+            ):
+                if part is not None:
+                    part = np.broadcast_to(flow * part, (*total.shape[:-1], len(flow)))
+                    for at in np.ndindex(total.shape[:-1]):
+                        total[at] -= np.bincount(owner, part[at], size)
+        gradient[(self._lower == self._upper).T & ~np.isfinite(gradient)] = 0.0
+        return value, gradient.T, np.moveaxis(hessian, -1, 0)
+
+    def slopes(self) -> Array:
+        """Return each type's gradient at the answer."""
+        return self.derivatives(np.clip(self.point, *self._inside))[1]
+
+    def _jet(self, term: Term, point: Array, owner: Any, mimicker: Any, softness: float) -> Jet:
+        choice, axes = {}, np.eye(point.shape[1])[:, :, None]
+        for k, name in enumerate(self._statement.names):
+            z = point[:, k][owner] * self._unit[k]
+            choice[name] = jet = Jet(z, self._unit[k] * axes[k], None, softness)
+            if change := self._compiled.changes.get(k):
+                choice[name] = jet.chain(*(change.undo(z, order) for order in range(3)))
+        result = self._statement.scope.evaluate(term, choice, owner, mimicker)
+        return result if isinstance(result, Jet) else Jet(result, 0 * axes[0], None)
+
+    def _values(self, point: Array) -> Array:
+        statement, answer = self._statement, self._answer
+        y = self._compiled.backward(point * self._unit)
+        value = sum((w * statement.per_type(term, y) for term, w in self._parts), np.zeros(len(y)))
+        if statement.gain is None:
+            return value
+        gains = statement.evaluate(statement.gain, y, answer.owner, answer.mimicker)
+        return value - np.bincount(answer.owner, answer.flow * gains, len(y))
+
+    def _room(self, point: Array, gradient: Array) -> Array:
+        return np.where(gradient > 0, self._upper - point, point - self._lower)
+
+    def ceiling(self, tol: float) -> float:
+        """Return a bound on the sum of the types' maxima. It may be infinite."""
+        weights, point = self._statement.weights, np.clip(self.point, *self._inside)
+        flat = FLAT * self._scale * (weights + 1 / len(weights))[:, None]
+        highest, attained = np.full(len(point), np.inf), np.full(len(point), -np.inf)
+        for softness in 10.0 ** -np.arange(4, 12) if self._kinked else [0.0]:
+            trials = climb(lambda p: self.derivatives(p, softness), point, *self._inside, 40)  # noqa: B023
+            top = np.full(len(point), -np.inf)
+            for trial, value, gradient in itertools.islice(trials, 15 if self._kinked else None):
+                point, top = np.where((value > top)[:, None], trial, point), np.fmax(top, value)
+                exact = self._values(trial) if self._kinked else value
+                room, span = self._room(trial, gradient), 1 + np.abs(trial)
+                room = np.where(
+                    np.abs(gradient) * span <= flat, np.minimum(room, REACH * span), room
+                )
+                # Rounding a kink lifts the tangent by no more than it lowers the value.
+                bound = exact + np.abs(exact - value) + np.sum(np.abs(gradient) * room, axis=1)
+                highest = np.fmin(highest, np.where(np.isfinite(exact), bound, np.inf))
+                attained = np.fmax(attained, exact)
+                if np.sum(highest - attained) <= 1e-3 * tol * self._scale:
+                    return float(highest.sum())
+        return float(highest.sum())
+
+    def first_order_gain(self, tol: float) -> float:
+        """Return what moving each variable by its range could gain, to first order.
+
+        At a kink the slope jumps, so the least such gain within ``tol`` of the point counts.
+        """
+        point = np.clip(self.point, *self._inside)
+        box = np.maximum(self._inside[0], point - tol), np.minimum(self._inside[1], point + tol)
+        least = np.full(len(point), np.inf)
+        for softness in tol * 10.0 ** -np.arange(1, 5) if self._kinked else [0.0]:
+            trials = climb(lambda p: self.derivatives(p, softness), point, *box, 25)  # noqa: B023
+            for trial, _, gradient in trials:
+                room = np.minimum(self._room(trial, gradient), 1 + np.abs(trial))
+                least = np.fmin(least, np.sum(np.abs(gradient) * room, axis=1))
+                if least.sum() <= 0.1 * tol * self._scale:
+                    return float(least.sum())
+        return float(least.sum())
+
+
+def net_outflow(answer: ScreeningAnswer) -> Array:
+    """Return D*v: each type's multipliers as mimicker, less those as the type mimicked."""
+    size = len(answer.rents)
+    return np.bincount(answer.mimicker, answer.flow, size) - np.bincount(
+        answer.owner, answer.flow, size
+    )
+
+
+def participation_prices(statement: Statement, answer: ScreeningAnswer) -> Array:
+    """Return rent_weight · weights − D*v. Where none is negative, these are IR's multipliers."""
+    return statement.rent_weight * statement.weights - net_outflow(answer)
+
+
+def balanced_flow(answer: ScreeningAnswer, prices: Array) -> Array:
+    """Scale down each type's multipliers as mimicker, so that no participation price is negative.
+
+    What one type no longer passes on, the types that it mimics no longer receive. The cuts
+    therefore solve a linear system, which ends at the types whose price can absorb them.
+    """
+    size, owner, mimicker, flow = len(prices), answer.owner, answer.mimicker, answer.flow
+    outflow = np.bincount(mimicker, flow, size)
+    passes = (prices < -10 * prices[prices < 0].sum()) & (outflow > 0)
+    kept = passes[owner] & (flow > 1e-14 * flow.max())
+    arriving = sp.csc_array((flow[kept], (owner[kept], mimicker[kept])), (size, size))
+    matrix = sp.diags_array(np.where(passes, outflow * (1 + 1e-13), 1.0)) - arriving
+    factor = splu(sp.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+    cut = factor.solve(np.where(passes, np.maximum(-prices, 0.0), 0.0))
+    return flow * (1 - np.clip(cut, 0.0, 1.0))[mimicker]

@@ -1,0 +1,61 @@
+"""A screening model's mathematics, for notebooks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._algebra import latex
+from .._algebra.tape import CHOICE, OTHER, TYPE, Term
+from .._constraints import IC, IR
+from .statement import Statement
+
+_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "="}
+
+
+def _own(value: Any) -> str:
+    term = getattr(value, "term", value)
+    return (
+        latex.formula(term, {TYPE: "i", CHOICE: "i"})
+        if isinstance(term, Term)
+        else latex.number(term)
+    )
+
+
+def _pair(term: Term) -> str:
+    return latex.formula(term, {OTHER: "i", TYPE: "j", CHOICE: "j"})
+
+
+def mathematics(statement: Statement) -> str:
+    rent = "U_i" if statement.rent_weight == 1 else rf"{latex.number(statement.rent_weight)}\,U_i"
+    objective = (
+        rf"\sum_{{i=1}}^{{{statement.size}}} w_i \left({_own(statement.surplus)} - {rent}\right)"
+    )
+    rows = []
+    for constraint in statement.arguments["constraints"]:
+        if isinstance(constraint, IR):
+            rows.append(rf"U_i \ge {_own(constraint.outside)} && \text{{(IR)}}")
+        elif isinstance(constraint, IC) and statement.gain is not None and statement.pairs.count:
+            pairs: Any = constraint.pairs
+            scope = r"\text{ for neighbours}" if pairs == "local" else ""
+            scope = rf"\text{{ if }} {_pair(pairs.term)}" if callable(pairs) else scope
+            rows.append(rf"U_i - U_j \ge {_pair(statement.gain)} && \text{{(IC)}}{scope}")
+    for c in statement.each:
+        rows.append(f"{_own(c.left)} {_RELATIONS[c.sense]} {_own(c.right)}")
+    for c in statement.average:
+        rows.append(
+            rf"\sum_i w_i \left({_own(c.left)}\right) {_RELATIONS[c.sense]} {_own(c.right)}"
+        )
+    for name, variable in statement.arguments["allocation"].items():
+        low, high = (
+            _own(bound) if callable(bound) or (bound is not None and np.isfinite(bound)) else ""
+            for bound in (variable.lower, variable.upper)
+        )
+        if low or high:
+            rows.append(r" \le ".join(filter(None, [low, f"{latex.name(name)}_i", high])))
+    lines = [rf"\max \quad & {objective}"]
+    lines += [rf"\text{{subject to}} \quad & {row}" for row in rows[:1]] + [
+        f"& {row}" for row in rows[1:]
+    ]
+    return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$"

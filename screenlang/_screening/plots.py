@@ -1,0 +1,185 @@
+"""Pictures of a menu."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.collections import LineCollection
+from matplotlib.patches import FancyArrowPatch
+
+from .._algebra.tape import CHOICE, walk
+from .._errors import ModelError, listing, quote, suggestion
+from .._plotting import plain
+
+if TYPE_CHECKING:
+    from .solution import ScreeningSolution
+
+
+def views(solution: ScreeningSolution) -> dict[str, Callable[..., None]]:
+    numeric = solution.table.select_dtypes("number")
+    columns = {name: functools.partial(_named, name) for name in numeric}
+    fixed: dict[str, Callable[..., None]] = {
+        "range": product_range,
+        "binding": binding,
+        "column": over_types,
+    }
+    return fixed | {name: view for name, view in columns.items() if name not in fixed}
+
+
+def _named(column: str, solution: ScreeningSolution, ax: Any, x: Any = None, y: Any = None) -> None:
+    over_types(solution, ax, column, x, y)
+
+
+def _pick(table: pd.DataFrame, defaults: list[Any], x: Any, y: Any) -> list[Any]:
+    """Return the columns for one or two axes: those asked for, and then the defaults."""
+    _require_columns(table, [name for name in (x, y) if name is not None])
+    rest = iter(name for name in defaults if name not in (x, y))
+    chosen = [next(rest, None) if name is None else name for name in (x, y)]
+    return [name for name in chosen if name is not None]
+
+
+def _require_columns(table: pd.DataFrame, names: list[Any]) -> None:
+    for name in names:
+        if name not in table:
+            raise ModelError(
+                f"There is no column {quote(name)} to plot.{suggestion(name, table)} "
+                f"Choose among {listing([quote(column) for column in table], most=20)}."
+            )
+
+
+def _type_space(solution: ScreeningSolution, ax: Any, x: Any, y: Any) -> list[Any]:
+    """Label the axes with one or two type columns, and return each type's coordinates on them."""
+    statement, table = solution._statement, solution.table
+    nodes = walk(statement.surplus if statement.gain is None else statement.gain)
+    read = {n.args[1] for n in nodes if n.operation == "column" and CHOICE not in n.roles}
+    varied = [name for name in statement.table if table[name].astype(str).nunique() > 1]
+    defaults = [name for name in varied if name in read] or varied or list(statement.table)
+    coordinates = []
+    for name, axis in zip(_pick(table, defaults, x, y), (ax.xaxis, ax.yaxis), strict=False):
+        axis.set_label_text(plain(name))
+        if pd.api.types.is_numeric_dtype(table[name]):
+            coordinates.append(table[name].to_numpy(dtype=float))
+        else:
+            codes, labels = pd.factorize(table[name].astype(str))
+            axis.set_ticks(
+                range(len(labels))[:: 1 + len(labels) // 12],
+                [plain(s) for s in labels[:: 1 + len(labels) // 12]],
+            )
+            coordinates.append(codes.astype(float))
+    return coordinates
+
+
+def _dot(count: int) -> float:
+    return float(np.clip(9000 / count, 1.5, 50))
+
+
+def product_range(solution: ScreeningSolution, ax: Any, x: Any = None, y: Any = None) -> None:
+    """Show each offer, larger and lighter the more people take it."""
+    menu = solution.menu
+    across, up = _pick(menu, list(menu), x, y)
+    menu = menu.sort_values("share")
+    typical = max(menu["share"].median(), 1e-12)
+    sizes = _dot(len(menu)) * np.clip((menu["share"] / typical) ** 0.7, 0.4, 300 / _dot(len(menu)))
+    shares = np.maximum(menu["share"], 1e-3 * typical)
+    spread = shares.max() > 20 * shares.min()
+    dots = ax.scatter(
+        menu[across],
+        menu[up],
+        s=sizes,
+        c=shares,
+        norm="log" if spread else "linear",
+        linewidths=0,
+        cmap="viridis",
+        vmin=None if spread else 0,
+    )
+    ax.figure.colorbar(dots, ax=ax, label="share of people")
+    ax.set(xlabel=plain(across), ylabel=plain(up), title="Product range")
+
+
+def over_types(
+    solution: ScreeningSolution, ax: Any, column: Any = "rent", x: Any = None, y: Any = None
+) -> None:
+    """Show one column of the table over the type space."""
+    _require_columns(solution.table.select_dtypes("number"), [column])
+    values = solution.table[column].to_numpy(dtype=float)
+    across, *rest = _type_space(solution, ax, x, y)
+    ax.set_title(f"{plain(column)} by type")
+    if not rest:
+        order, line = np.argsort(across), "-" if len(np.unique(across)) == len(across) else ""
+        ax.plot(across[order], values[order], line + ("o" if len(values) <= 40 or not line else ""))
+        ax.set_ylabel(plain(column))
+        return
+    (xs, i), (ys, j) = (np.unique(axis, return_inverse=True) for axis in (across, rest[0]))
+    if len(xs) * len(ys) == len(values) == len(np.unique(i * len(ys) + j)):
+        cells = np.empty((len(ys), len(xs)))
+        cells[j, i] = values
+        shown = ax.pcolormesh(xs, ys, cells, shading="nearest")
+    else:
+        shown = ax.scatter(across, rest[0], c=values, s=3 * _dot(len(values)), linewidths=0)
+    ax.figure.colorbar(shown, ax=ax, label=plain(column))
+
+
+def binding(solution: ScreeningSolution, ax: Any, x: Any = None, y: Any = None) -> None:
+    """Draw an arrow from each type to those it is tempted to mimic, thicker for a larger multiplier."""
+    answer, rows = solution._answer, solution._binding
+    coordinates = _type_space(solution, ax, x, y)
+    if len(coordinates) == 1:
+        coordinates.append(answer.rents)
+        ax.set_ylabel("rent")
+    points, rentless, dot = (
+        np.column_stack(coordinates),
+        solution._rentless,
+        _dot(len(answer.rents)),
+    )
+    ax.scatter(*points[~rentless].T, s=dot / 2, color="0.6", linewidths=0, label="earns a rent")
+    ax.scatter(
+        *points[rentless].T, s=dot, color="tab:green", linewidths=0, label="no rent", zorder=3
+    )
+    tails, heads = points[answer.mimicker[rows]], points[answer.owner[rows]]
+    strength = np.sqrt(answer.flow[rows] / answer.flow[rows].max(initial=1e-300))
+    if len(rows) <= 400:
+        shrink = np.sqrt(dot) / 2
+        for tail, head, weight in zip(tails, heads, strength, strict=True):
+            style = {
+                "linewidth": 0.4 + 1.8 * weight,
+                "mutation_scale": 4 + np.sqrt(dot),
+                "color": "tab:blue",
+            }
+            ax.add_patch(
+                FancyArrowPatch(
+                    tail,
+                    head,
+                    arrowstyle="-|>",
+                    connectionstyle="arc3,rad=0.12",
+                    shrinkA=shrink,
+                    shrinkB=shrink,
+                    **style,
+                )
+            )  # type: ignore[arg-type]
+    elif len(rows) <= 4000:
+        arrows = {
+            "angles": "xy",
+            "scale_units": "xy",
+            "scale": 1.15,
+            "width": 0.002,
+            "headwidth": 4,
+        }
+        ax.quiver(
+            *tails.T, *(heads - tails).T, color="tab:blue", alpha=0.3 + 0.7 * strength, **arrows
+        )
+    else:  # Arrowheads would be smaller than a pixel.
+        ax.add_collection(
+            LineCollection(list(np.stack([tails, heads], axis=1)), linewidths=0.1 + strength)
+        )
+    ax.set_title("Binding incentive constraints")
+    ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.12),
+        ncols=2,
+        frameon=False,
+        markerscale=np.sqrt(50 / dot),
+    )

@@ -1,0 +1,190 @@
+"""A checked menu, and its tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from screenlang_backends.records import Array, Index
+from screenlang_backends.screening.problem import ScreeningAnswer
+
+from .._errors import counted
+from .._solution import Solution
+from .check import Temptation, incentive_slack
+from .lagrangian import Lagrangian, participation_prices
+from .statement import Statement
+
+if TYPE_CHECKING:
+    from .model import Screening
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ScreeningSolution(Solution):
+    """The best menu found for a ``Screening`` model.
+
+    Every multiplier is the gain in the objective per unit by which its constraint is relaxed. For
+    an equality, that means raising its right-hand side.
+    """
+
+    _model: Screening
+    _answer: ScreeningAnswer
+    _temptation: Temptation
+    _tol: float
+
+    @property
+    def _statement(self) -> Statement:
+        return self._model._statement
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The type columns, ``weight``, the allocation, ``rent`` and, given a utility, ``price``."""
+        statement = self._statement
+        added = {"weight": statement.weights, **self._offers}
+        price = {"price": added.pop("price")} if "price" in added else {}
+        table = statement.table.copy()
+        for name, values in (added | {"rent": self._answer.rents} | price).items():
+            table[name] = values.copy()
+        return table
+
+    @cached_property
+    def menu(self) -> pd.DataFrame:
+        """The distinct offers, with their ``price`` and the ``share`` of people who take each."""
+        weights, offer = self._statement.weights, self._offer_taken
+        typical = np.lexsort((-weights, offer))[np.r_[0, np.bincount(offer).cumsum()[:-1]]]
+        menu = pd.DataFrame({name: values[typical] for name, values in self._offers.items()})
+        menu["share"] = np.bincount(offer, weights)
+        order = ["price"] * ("price" in menu) + list(self._statement.names)
+        return menu.sort_values(order, ignore_index=True)
+
+    @cached_property
+    def binding(self) -> pd.DataFrame:
+        """The binding incentive constraints: which ``type`` ``mimics`` which, and the ``multiplier``."""
+        answer, labels, rows = self._answer, self._statement.table.index, self._binding
+        columns = {"type": labels[answer.mimicker[rows]], "mimics": labels[answer.owner[rows]]}
+        return pd.DataFrame(columns | {"multiplier": answer.flow[rows]})
+
+    @cached_property
+    def multipliers(self) -> dict[int, pd.Series | float]:
+        """The multipliers of ``IR``, ``Each`` and ``Average``, by position in ``constraints``.
+
+        ``IR`` and ``Each`` have a Series over the types, and ``Average`` has a number.
+        """
+        statement, answer, labels = self._statement, self._answer, self._statement.table.index
+        found: dict[int, pd.Series | float] = {}
+        prices = np.maximum(participation_prices(statement, answer), 0.0)
+        for k, outside in statement.participation.items():
+            found[k] = pd.Series(np.where(outside == statement.outside, prices, 0.0), labels)
+            prices = prices - found[k].to_numpy()  # type: ignore[union-attr]
+        for condition, values in zip(statement.each, self._each_multipliers(), strict=True):
+            found[condition.position] = pd.Series(values, labels)
+        found |= {
+            c.position: float(m) for c, m in zip(statement.average, answer.average, strict=True)
+        }
+        return dict(sorted(found.items()))
+
+    def _each_multipliers(self) -> Array:
+        """Fill in those that were solved as bounds: each holds back the Lagrangian's slope."""
+        compiled, answer = self._model._compiled, self._answer
+        conditions, each = self._statement.each, answer.each.copy()
+        for k in sorted(set(range(len(conditions))) - set(compiled.kept)):
+            trial = each.copy()
+            trial[k] = 1.0
+            with np.errstate(all="ignore"):
+                slope, shifted = (
+                    Lagrangian(compiled, replace(answer, each=m), 1.0).slopes()
+                    for m in (each, trial)
+                )
+                push = slope - shifted
+                value = np.nan_to_num((slope * push).sum(axis=1) / (push**2).sum(axis=1))
+            excess = self._statement.per_type(conditions[k].excess, answer.allocation)
+            tight = np.abs(excess) <= self._resolution * np.abs(push).sum(axis=1)
+            each[k] = np.where(tight & (conditions[k].equality | (value > 0)), value, 0.0)
+        return each
+
+    @property
+    def _resolution(self) -> float:
+        """How close two allocations must be, as a share of their range, to count as the same."""
+        return float(np.clip(3 * np.sqrt(self.certificate._error), 1e-5, 3e-3))
+
+    @cached_property
+    def _offers(self) -> dict[str, Array]:
+        statement, answer = self._statement, self._answer
+        offers = dict(zip(statement.names, answer.allocation.T, strict=True))
+        if statement.utility is not None:
+            offers["price"] = (
+                statement.per_type(statement.utility, answer.allocation) - answer.rents
+            )
+        return offers
+
+    @cached_property
+    def _offer_taken(self) -> Index:
+        """Number the distinct offers, and return each type's."""
+        compiled, y = self._model._compiled, self._answer.allocation
+        if not np.isfinite(y).all():
+            return np.zeros(len(y), np.int64)
+        z = compiled.forward(y)
+        points = np.nan_to_num(z / np.maximum(np.ptp(z, axis=0), compiled.survey.unit))
+        if "price" in self._offers:
+            prices = self._offers["price"]
+            points = np.column_stack(
+                [points, prices / (np.ptp(prices) + 10 * self.certificate.scale)]
+            )
+        tree, offer, count = KDTree(np.nan_to_num(points)), np.full(len(y), -1), 0
+        alone = tree.query(tree.data, [2], p=np.inf)[0][:, 0] > self._resolution
+        for row in np.lexsort((*points.T, -self._statement.weights)):
+            if offer[row] < 0:
+                near = np.array(
+                    [row]
+                    if alone[row]
+                    else tree.query_ball_point(tree.data[row], self._resolution, p=np.inf)
+                )
+                offer[near[offer[near] < 0]], count = count, count + 1
+        return offer
+
+    @cached_property
+    def _binding(self) -> Index:
+        """Return the answer's pairs whose multiplier outweighs their slack."""
+        statement, answer = self._statement, self._answer
+        carried = np.bincount(answer.mimicker, answer.flow, statement.size) + statement.weights
+        share = answer.flow / np.maximum(carried, 1e-300)[answer.mimicker]
+        slack = incentive_slack(statement, answer) / self.certificate.scale
+        rows = np.flatnonzero((share > np.maximum(1e3 * slack, 1e-6)) & (slack < 10 * self._tol))
+        return rows[np.lexsort((answer.owner[rows], answer.mimicker[rows]))]
+
+    @property
+    def _rentless(self) -> Array:
+        excess = self._answer.rents - self._model._compiled.natural.outside
+        return excess <= max(self._tol, 1e-9) * self.certificate.scale
+
+    def _story(self) -> list[str]:
+        statement, temptation = self._statement, self._temptation
+        if np.isnan(self.objective):
+            return ["The backend returned no menu."]
+        crowds, rent = np.bincount(self._offer_taken), statement.weights @ self._answer.rents
+        bunched = crowds[crowds > 1].sum()
+        lines = [
+            f"The menu has {counted(len(crowds), 'offer')} for {counted(statement.size, 'type')}"
+            + (f", and {bunched:,} types share an offer with another." if bunched else "."),
+            f"Mean surplus is {self.objective + statement.rent_weight * rent:.6g} and mean rent is "
+            f"{rent:.6g}. Types held to their outside option: {self._rentless.sum():,}.",
+        ]
+        if not statement.pairs.complete and statement.gain is not None:
+            if temptation.gain <= self._tol * self.certificate.scale:
+                lines.append("The dropped incentive constraints hold.")
+            else:
+                lines.append(
+                    f"The dropped incentive constraints do not hold: {statement.name(temptation.mimicker)}"
+                    f" would gain {temptation.gain:.4g} by mimicking {statement.name(temptation.owner)}."
+                )
+        return lines
+
+    def _views(self) -> Mapping[str, Callable[..., None]]:
+        from .plots import views
+
+        return views(self)

@@ -1,0 +1,123 @@
+"""What every family's solution has."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ._errors import ModelError, counted, listing, quote, suggestion
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What our own check found. All but ``bound`` are relative to ``scale``.
+
+    ``violation`` is the worst breach of any stated constraint. ``bound`` is a proven bound on the
+    best objective, and ``gap`` its distance from this one; both are None without such a bound. In a
+    model not known to be convex, ``residual`` is the breach of the first-order conditions.
+    """
+
+    violation: float
+    bound: float | None
+    gap: float | None
+    residual: float | None = None
+    scale: float = 1.0
+
+    @property
+    def _error(self) -> float:
+        optimality = next((m for m in (self.gap, self.residual) if m is not None), math.inf)
+        return (
+            math.inf if math.isnan(self.violation + optimality) else max(self.violation, optimality)
+        )
+
+    def _status(self, tol: float) -> str:
+        if self._error > tol:
+            return "inaccurate"
+        return "stationary" if self.gap is None else "optimal"
+
+    def _describe(self) -> str:
+        parts = [f"constraints hold to {self.violation:.1e}"]
+        if self.gap is not None:
+            parts.append(f"the gap to a proven bound is {self.gap:.1e}")
+        elif self.residual is not None:
+            parts.append(f"the first-order conditions hold to {self.residual:.1e}")
+        else:
+            parts.append("there is no proven bound")
+        return " and ".join(parts)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """A checked answer. ``status`` is "optimal", "stationary" or "inaccurate".
+
+    ``native_status`` is the solver's own word, and decides nothing. ``history`` has a row per
+    recorded iteration, with the backend's own estimate of its ``error``.
+    """
+
+    objective: float
+    certificate: Certificate
+    status: str = "inaccurate"
+    backend: str = ""
+    native_status: str = ""
+    seconds: float = 0.0
+    iterations: int = 0
+    history: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _story(self) -> list[str]:
+        """Describe the result in economic words, a sentence per line."""
+        raise NotImplementedError
+
+    def _views(self) -> Mapping[str, Callable[..., None]]:
+        """Return the functions that draw on axes, by kind, the default first."""
+        raise NotImplementedError
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Figure:
+        """Draw one view of the solution, on ``ax`` if given, and return the matplotlib figure."""
+        from ._plotting import convergence, draw
+
+        views = {**self._views(), "convergence": convergence}
+        kind = next(iter(views)) if kind is None else kind
+        if kind not in views:
+            raise ModelError(
+                f"There is no plot of kind {quote(kind)}.{suggestion(kind, views)} "
+                f"Choose among {listing([quote(name) for name in views], most=20)}."
+            )
+        return draw(views[kind], self, ax, options)
+
+    def _lines(self) -> list[str]:
+        verdict = {
+            "optimal": "Optimal",
+            "stationary": "Stationary (a better solution may exist)",
+            "inaccurate": "Inaccurate (not certified)",
+        }[self.status]
+        return [
+            f"{verdict}: objective {self.objective:.8g}.",
+            *self._story(),
+            f"Checked: {self.certificate._describe()}.",
+            f"Solved by {self.backend} in {self.seconds:.2f} s "
+            f"and {counted(self.iterations, 'iteration')}.",
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join(self._lines())
+
+    def _repr_html_(self) -> str:
+        head, *rest = map(html.escape, self._lines())
+        table = self.table.to_html(max_rows=12, escape=True, float_format="{:.6g}".format)
+        # The classes tell MathJax to leave a label's dollar signs alone.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><strong>{head}</strong><br>{'<br>'.join(rest)}</p>{table}</div>"
+        )

@@ -1,0 +1,160 @@
+"""The one path from a model to a solution: choose backends, run them, and check each answer."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import numbers
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import ThreadpoolController
+
+from screenlang_backends.records import Control, Unsuitable
+from screenlang_backends.registry import BACKENDS, Backend
+
+from ._errors import BackendError, ModelError, NotConverged, listing, quote, suggestion
+from ._numbers import real_number
+from ._progress import progress_bar
+
+if TYPE_CHECKING:
+    from ._model import Model, Result
+
+
+def solve(
+    model: Model[Result],
+    backend: str,
+    tol: float,
+    time_limit: float | None,
+    strict: bool,
+    progress: bool | None,
+    options: dict[str, Any],
+) -> Result:
+    if not 0 < real_number(tol, "tol") < 1:
+        raise ModelError(
+            f"tol is {tol:g}. Give a relative tolerance between 0 and 1, such as 1e-6."
+        )
+    if time_limit is not None and real_number(time_limit, "time_limit", infinite=True) < 0:
+        raise ModelError(f"time_limit is {time_limit:g}. Give a number of seconds, or None.")
+    control = Control(tol, time_limit)
+    with progress_bar(progress) as control.listener, _numerics():
+        solution = _best(model, _choose(model, backend), control, options)
+    if solution.status == "inaccurate" and strict:
+        remedy = "Raise time_limit" if control.expired else "Loosen tol or try another backend"
+        raise NotConverged(
+            f"{solution.backend} stopped ({solution.native_status}) without reaching tol={tol:g}: "
+            f"{solution.certificate._describe()}. {remedy}, or pass strict=False to keep the answer.",
+            solution,
+        )
+    return solution
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def _numerics() -> Iterator[None]:
+    # The matrices are too small for BLAS threads to pay, and they fight a user's process pool.
+    with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+def _best(
+    model: Model[Result], backends: Iterator[Backend], control: Control, options: dict[str, Any]
+) -> Result:
+    """Return the first answer that passes the check, or else the closest."""
+    best: Result | None = None
+    history: list[dict[str, Any]] = []
+    iterations = 0
+    for turn, backend in enumerate(backends):
+        if turn == 0:
+            _validate(backend, options)
+            model._diagnose(control.remaining, failed=False)
+        accepted = {name: value for name, value in options.items() if name in backend.options}
+        try:
+            for answer in backend.solve(model._problem, control, **accepted):
+                found = replace(
+                    model._judge(answer, control.tol),
+                    backend=backend.name,
+                    native_status=answer.native_status,
+                )
+                if best is None or _rank(found) <= _rank(best):
+                    best = found
+                if best.certificate._error <= control.tol or control.expired:
+                    break
+        except Unsuitable as reason:
+            if best is None:
+                raise _unsuitable(model, backend.name, str(reason)) from None
+        else:
+            iterations += answer.iterations
+        history += [{"backend": backend.name} | row for row in control.history]
+        control.history.clear()
+        assert best is not None
+        if best.certificate._error <= control.tol or control.expired:
+            break
+        if turn == 0:
+            model._diagnose(control.remaining, failed=True)
+        if "max_iterations" in options:
+            break
+    assert best is not None
+    columns = None if history else ["backend", "iteration", "seconds", "error"]
+    return replace(
+        best,
+        status=best.certificate._status(control.tol),
+        seconds=control.seconds,
+        iterations=iterations,
+        history=pd.DataFrame(history, columns=columns),
+    )
+
+
+def _rank(solution: Any) -> tuple[float, float]:
+    return solution.certificate._error, solution.certificate.violation
+
+
+def _choose(model: Model[Any], name: str) -> Iterator[Backend]:
+    known = {backend.name: backend for backend in BACKENDS[model._family]}
+    if name == "auto":
+        usable = (known[n] for n in model._automatic() if not known[n].refusal(model._problem))
+        yield from usable
+        return
+    matches = [backend for key, backend in known.items() if name in (key, key.split(":")[0])]
+    if not matches:
+        raise BackendError(
+            f"There is no backend {quote(name)} for {type(model).__name__} models."
+            f"{suggestion(name, known)} {alternatives(model)}"
+        )
+    reasons = []
+    for backend in matches:
+        if not (reason := backend.refusal(model._problem)):
+            yield backend
+            return
+        reasons.append(reason)
+    raise _unsuitable(model, name, "; ".join(dict.fromkeys(reasons)))
+
+
+def _unsuitable(model: Model[Any], name: str, reason: str) -> BackendError:
+    return BackendError(f"{name} cannot take this model: {reason}. {alternatives(model, name)}")
+
+
+def alternatives(model: Model[Any], but: str = "") -> str:
+    table = model.backends()
+    names = [quote(name) for name in table.backend[table.usable] if name != but]
+    return f"These would work: {listing(names, most=20)}." if names else "Make the model smaller."
+
+
+def _validate(backend: Backend, options: dict[str, Any]) -> None:
+    known = backend.options
+    for name, value in options.items():
+        if name not in known:
+            takes = listing([quote(option) for option in known]) or "no options"
+            hint = suggestion(name, [*known, "tol", "time_limit", "strict", "progress", "backend"])
+            raise BackendError(f"{backend.name} has no option {name!r}.{hint} It takes {takes}.")
+        if type(known[name]) is int and not (
+            isinstance(value, numbers.Integral) and int(value) >= 0
+        ):
+            raise ModelError(f"{name} is {value!r}. Give a whole number of at least 0.")
