@@ -129,6 +129,8 @@ def _choose(model: Model[Any], name: str) -> Iterator[Backend]:
             f"{suggestion(name, known)} {alternatives(model)}"
         )
     reasons = []
+    if model._problem.linear:  # HiGHS is the best at linear programs, and the worst at the rest.
+        matches.sort(key=lambda backend: not backend.name.endswith(":highs"))
     for backend in matches:
         if not (reason := backend.refusal(model._problem)):
             yield backend

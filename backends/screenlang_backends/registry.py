@@ -45,7 +45,7 @@ class Backend:
 
 def _references(family: str) -> list[Backend]:
     """List each library's solvers in the order in which plain "cvxpy" or "pyomo" tries them."""
-    solvers = {"cvxpy": ("clarabel", "ecos", "scs", "highs"), "pyomo": ("highs", "pounce", "ipopt")}
+    solvers = {"cvxpy": ("clarabel", "ecos", "scs", "highs"), "pyomo": ("pounce", "ipopt", "highs")}
     return [
         Backend(f"{library}:{solver}", f".{family}.{library}_model")
         for library, names in solvers.items()

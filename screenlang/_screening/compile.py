@@ -126,7 +126,7 @@ def compile_statement(statement: Statement) -> Compiled:
     own_domain = len(translator.domain)
     gain = surplus.using(sympy.S.Zero)
     if statement.gain is not None:
-        gain = translator.formula(statement.gain, "The gain from mimicking")
+        gain = _plainly_affine(translator.formula(statement.gain, "The gain from mimicking"))
 
     lower, upper = statement.lower.copy(), statement.upper.copy()
     for needed in translator.domain[: None if statement.pairs.complete else own_domain]:
@@ -163,6 +163,16 @@ def compile_statement(statement: Statement) -> Compiled:
     found = survey(problem)
     problem = replace(problem, start=found.start, convex=why_not is None)
     return Compiled(statement, problem, changes, lower, upper, kept, why_not, found)
+
+
+def _plainly_affine(formula: Formula) -> Formula:
+    """Write an affine formula as slopes and a constant, so that squares which cancel are gone."""
+    if not formula.affine:
+        return formula
+    constant = formula.expr.xreplace(dict.fromkeys(formula.variables, sympy.S.Zero))
+    return formula.using(
+        sum((derivative(formula.expr, v) * v for v in formula.variables), constant)
+    )
 
 
 def _tighten(lower: Array, upper: Array, formula: Formula) -> bool:

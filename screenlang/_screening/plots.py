@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap
 from matplotlib.patches import FancyArrowPatch
 
 from .._algebra.tape import CHOICE, walk
@@ -17,6 +19,8 @@ from .._plotting import plain
 
 if TYPE_CHECKING:
     from .solution import ScreeningSolution
+
+_DARK_TO_GREEN = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 256)))
 
 
 def views(solution: ScreeningSolution) -> dict[str, Callable[..., None]]:
@@ -85,18 +89,11 @@ def product_range(solution: ScreeningSolution, ax: Any, x: Any = None, y: Any = 
     typical = max(menu["share"].median(), 1e-12)
     sizes = _dot(len(menu)) * np.clip((menu["share"] / typical) ** 0.7, 0.4, 300 / _dot(len(menu)))
     shares = np.maximum(menu["share"], 1e-3 * typical)
-    spread = shares.max() > 20 * shares.min()
-    dots = ax.scatter(
-        menu[across],
-        menu[up],
-        s=sizes,
-        c=shares,
-        norm="log" if spread else "linear",
-        linewidths=0,
-        cmap="viridis",
-        vmin=None if spread else 0,
-    )
-    ax.figure.colorbar(dots, ax=ax, label="share of people")
+    dots = ax.scatter(menu[across], menu[up], s=sizes, linewidths=0)
+    if shares.max() > 1.01 * shares.min():
+        scale = "log" if shares.max() > 20 * shares.min() else "linear"
+        dots.set(array=shares, cmap=_DARK_TO_GREEN, norm=scale)
+        ax.figure.colorbar(dots, ax=ax, label="share of people")
     ax.set(xlabel=plain(across), ylabel=plain(up), title="Product range")
 
 

@@ -1,4 +1,4 @@
-"""How a reference solver is run: once with a margin under tol, and once more if that fails."""
+"""How a reference solver is run: with a margin under tol, and with another if the check fails."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from ..records import Answer, Control
 
 # A solve with more constraints than this takes seconds, and cannot be interrupted in process.
 _ISOLATE_ABOVE = 20_000
+# HiGHS's quadratic solver fails erratically, and a different setting often gets through.
+_MARGINS = {"scs": (1e-2, 1e-4), "highs": (1e-3, 1e-6, 1.0)}
 
 Attempt = Callable[[Any, str, float, float], Answer]
 
@@ -17,8 +19,8 @@ Attempt = Callable[[Any, str, float, float], Answer]
 def attempts(
     attempt: Attempt, problem: Any, solver: str, control: Control, constraints: int
 ) -> Iterator[Answer]:
-    """Yield ``attempt(problem, solver, accuracy, seconds)`` for ever finer accuracies."""
-    margins = (1e-2, 1e-4) if solver == "scs" else (1e-3, 1e-6)
+    """Yield ``attempt(problem, solver, accuracy, seconds)`` for each accuracy in turn."""
+    margins = _MARGINS.get(solver, (1e-3, 1e-6))
     for accuracy in dict.fromkeys(max(control.tol * margin, 1e-13) for margin in margins):
         arguments = (problem, solver, accuracy, min(max(control.remaining, 1e-3), 1e8))
         if constraints > _ISOLATE_ABOVE:
@@ -26,5 +28,5 @@ def attempts(
         else:
             answer = attempt(*arguments)
         yield answer
-        if type(answer) is Answer:
+        if type(answer) is Answer and solver != "highs":
             return

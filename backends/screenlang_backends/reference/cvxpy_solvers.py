@@ -23,12 +23,14 @@ def unsupported(problem: Any, solver: str) -> str | None:
 
 def run(problem: Any, solver: str, accuracy: float, seconds: float) -> tuple[str, int]:
     """Solve in place, and return the solver's status and its count of iterations."""
+    size = sum(variable.size for variable in problem.variables())
     settings: dict[str, dict[str, Any]] = {
         "clarabel": dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
         | {"time_limit": seconds},
         "ecos": dict.fromkeys(["abstol", "reltol", "feastol"], accuracy) | {"max_iters": 300},
         "scs": dict.fromkeys(["eps_abs", "eps_rel"], accuracy) | {"time_limit_secs": seconds},
-        "highs": highs_options(accuracy) | {"time_limit": seconds},
+        "highs": highs_options(accuracy, problem.objective.expr.is_pwl(), size)
+        | {"time_limit": seconds},
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Our own check says whether the answer is accurate.

@@ -5,8 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 
-def highs_options(accuracy: float) -> dict[str, Any]:
+def highs_options(accuracy: float, linear: bool, variables: int) -> dict[str, Any]:
     # "threads" stays unset: changing it after a first solve makes the next one fail.
+    if not linear:
+        # The active-set method can cycle, and reports errors under tighter feasibility tolerances.
+        regularisation = min(accuracy / 10, 1e-7)
+        return {
+            "qp_regularization_value": regularisation,
+            "qp_iteration_limit": 5000 + 200 * variables,
+        }
     tolerance = min(max(accuracy, 1e-10), 1e-7)
     return {
         "primal_feasibility_tolerance": tolerance,

@@ -29,15 +29,21 @@ def run(model: Any, solver: str, accuracy: float, seconds: float) -> tuple[str, 
     A dual is the derivative of the objective in its constraint's right-hand side.
     """
     options = {"tol": accuracy, "bound_relax_factor": 0.0, "acceptable_iter": 0}
+    if solver == "highs":
+        linear = model.objective.polynomial_degree() in (0, 1)
+        options = highs_options(accuracy, linear, model.nvariables())
     if solver == "pounce":
         importlib.import_module("pyomo_pounce")
     with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
-        results = SolverFactory(solver).solve(
+        engine = SolverFactory(solver)
+        if solver != "highs":
+            engine.config.writer_config.linear_presolve = False  # It would lose the duals.
+        results = engine.solve(
             model,
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
             time_limit=seconds,
-            solver_options=highs_options(accuracy) if solver == "highs" else options,
+            solver_options=options,
         )
     status, extra = results.termination_condition.name, results.extra_info
     counts = [extra[name] for name in extra if name.endswith("iteration_count")]

@@ -33,9 +33,9 @@ def _longest(values: Array, steps: Array) -> float:
 
 class Iterate:
     def __init__(self, problem: ScreeningProblem, pairs: WorkingSet) -> None:
+        self.softness = 0.1
         self._use(Program(problem, pairs))
         program, size = self.program, problem.size
-        program.regularise(_FIRST_BARRIER)
         self.x = np.r_[problem.start.ravel(), problem.outside.max() + np.ones(size)]
 
         # Start from the rents that come closest to making every pair bind.
@@ -59,6 +59,7 @@ class Iterate:
 
     def _use(self, program: Program) -> None:
         self.program, self._system = program, newton_system(program.pairs, program.width)
+        program.soften(self.softness)
         self._signed = ~program.equality if program.equality.any() else slice(None)
         self._dual = np.where(program.equality, _DUAL_EQUALITY, _DUAL)
         self._dual[program.bounds] = 0.0
@@ -82,7 +83,6 @@ class Iterate:
         """Add broken constraints without a restart. Each joins on the central path, infeasible."""
         old, mu = self.program.pairs, self.mu
         self._use(Program(self.program.problem, old | new))
-        self.program.regularise(self._barrier)
         source = old.find(self.program.pairs)
         fresh = np.flatnonzero(source < 0)
         length = np.abs(self.program.slopes(self.x).pairs[fresh]).sum(axis=1)
@@ -127,6 +127,30 @@ class Iterate:
         self._move(self._refined(self._direction(target - self.s * self.v)), target, slack=0.0)
         signed = self._signed
         self.v[signed] = np.clip(self.v[signed], *np.outer([1e-6, 1e6], target / self.s[signed]))
+        self.evaluate(target)
+
+    def sharpen(self, target: float, softness: float) -> None:
+        """Follow the tangent of the path on which kinks sharpen.
+
+        A type at a kink sits at a distance in proportion to the softness. A Newton step for the
+        sharper problem would see almost no curvature there, and overshoot.
+        """
+        nudge, change = 1e-5 * self.softness, softness - self.softness
+        self.program.soften(self.softness + nudge)
+        self.evaluate(target)
+        primal, dual = self._primal_residual, self._dual_residual
+        self.program.soften(self.softness)
+        self.evaluate(target)
+        self._factor()
+        self._primal_residual += (primal - self._primal_residual) * change / nudge
+        self._dual_residual += (dual - self._dual_residual) * change / nudge
+        step = self._direction(target - self.s * self.v)
+        length = min(1.0, 0.99 * min(self._lengths(step)))
+        self.x, self.s, self.v = (
+            now + length * by for now, by in zip((self.x, self.s, self.v), step, strict=True)
+        )
+        self.softness += length * change
+        self.program.soften(self.softness)
         self.evaluate(target)
 
     def _factor(self) -> None:
@@ -214,7 +238,7 @@ class Iterate:
         if slack:
             primal = dual = min(primal, dual)
         if not (program.quadratic and program.problem.convex):
-            primal = self._search(step, primal, target, slack)
+            primal, step = self._search(step, primal, target, slack)
             dual = primal if slack else min(dual, max(primal, 0.1))
         self.x, self.s = self.x + primal * step.x, self.s + primal * step.s
         self.v = self.v + dual * step.v
@@ -231,7 +255,9 @@ class Iterate:
             np.maximum(c - (1 - length) * self._primal_residual, 0.7 * s),
         )
 
-    def _search(self, step: Direction, length: float, target: float, slack: float) -> float:
+    def _search(
+        self, step: Direction, length: float, target: float, slack: float
+    ) -> tuple[float, Direction]:
         """Backtrack on the barrier function plus weighted infeasibility.
 
         With ``slack``, the merit may rise by that share of the duality gap. Mehrotra's direction
@@ -251,11 +277,23 @@ class Iterate:
         allowed = (
             now + max(slack, 1e-3) * self.gap * program.size + 1e-14 * (abs(now) + penalty.sum())
         )
-        for _ in range(40):
-            x, s = self.x + length * step.x, self.s + length * step.s
+
+        def trial(x: Array, s: Array) -> tuple[bool, Array]:
             c = program.constraints(x)
-            s = s if program.linear_rows else self._absorbed(s, c, length)
-            if merit(x, s, c - s) <= allowed + length * max(2 * slope, 0.1 * slope):
-                return length
+            fitted = s if program.linear_rows else self._absorbed(s, c, length)
+            good = merit(x, fitted, c - fitted) <= allowed + length * max(2 * slope, 0.1 * slope)
+            return good, c - s - (1 - length) * self._primal_residual
+
+        for halvings in range(40):
+            x, s = self.x + length * step.x, self.s + length * step.s
+            good, remainder = trial(x, s)
+            if good:
+                return length, step
+            if halvings < 4 and not program.linear_rows:
+                # Bend the step back onto the curved constraints: a second-order correction.
+                dx, dv = self._solve(0 * x, -remainder)
+                ds = -self.s * dv / self._divisor
+                if trial(x + dx, s + ds)[0]:
+                    return length, Direction(step.x + dx / length, step.s + ds / length, step.v)
             length /= 2
-        return 0.0
+        return 0.0, step

@@ -43,11 +43,13 @@ def _follow(
     """Follow the central path, offering an answer at the goal and ever closer ones after it."""
     # An error of e in the objective can be one of √e in an allocation, so aim well past tol.
     goal = max(control.tol * (1e-3 if point.program.size > COMPILE_ABOVE else 1e-6), 1e-13)
-    target, scanned_at = point.mu, 0.3
+    target, scanned_at, kinked = point.mu, 0.3, point.program.problem.kinked
     best, lowest, idle = None, np.inf, 0
     for iteration in steps:
         program, scale, breach = point.program, point.program.scale(point.x), 0.0
         error = max(point.gap, point.infeasibility, point.imbalance) / scale
+        if kinked and point.softness > control.tol / 80:
+            error = max(error, 100 * point.softness)
         if point.mu < scanned_at / _SCAN_EVERY or error < control.tol or idle == _PATIENCE // 2:
             y, rents = program.split(point.x)
             new, breach = scanner.breaches(y, rents, program.pairs, goal * scale, _NEW_PER_TYPE)
@@ -71,11 +73,21 @@ def _follow(
         if quick:
             point.predict_and_correct()
         else:
-            lag = max(point.infeasibility, point.imbalance / 10, point.mu * 5)
-            if lag < 10 * target or idle % 10 == 9:
-                target /= 5
-            point.centre(target)
+            target = _cautious_step(point, target, control.tol, impatient=idle % 15 == 14)
     return point.program.pairs, iteration
+
+
+def _cautious_step(point: Iterate, target: float, tol: float, impatient: bool) -> float:
+    """Lower the barrier's target only once the iterate is near the path, and return the target."""
+    centred = max(point.infeasibility, point.imbalance / 10, point.mu * 5) < 10 * target
+    if centred or impatient:
+        target /= 5
+    softness = max(target, point.softness / 5, tol / 100)
+    if point.program.problem.kinked and softness < 0.9 * point.softness and point.imbalance < 0.1:
+        point.sharpen(target, softness)
+    else:
+        point.centre(target)
+    return target
 
 
 def _reason_to_stop(point: Iterate, control: Control, error: float, idle: int, last: bool) -> str:

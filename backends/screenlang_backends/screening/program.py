@@ -65,14 +65,17 @@ class Program:
         """Perturb the problem by an amount that vanishes with the barrier.
 
         Whatever costs nothing would be pushed to infinity by the barrier: a weightless type's
-        allocation, a weightless rent, an idle variable with one bound. Kinks are rounded off.
+        allocation, a weightless rent, an idle variable with one bound.
         """
         problem, floor = self.problem, min(30 * barrier, 0.1)
         self.mass = np.maximum(problem.weights * self.size, floor)
         self.rent_cost = np.maximum(problem.rent_weight * self.mass, floor / 10)
         self._damping = 0.01 * min(barrier, 1.0) * self._one_sided
+
+    def soften(self, softness: float) -> None:
+        """Round off every kink over this distance."""
         for batch in (self._surplus, self._mimicking, *self._each, *self._average):
-            batch.data[SOFTNESS] = min(barrier, 0.1)
+            batch.data[SOFTNESS] = softness
 
     def split(self, x: Array) -> tuple[Array, Array]:
         return x[: -self.size].reshape(self.size, self.width), x[-self.size :]

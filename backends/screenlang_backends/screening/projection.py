@@ -1,0 +1,70 @@
+"""Projection onto K = {v ≥ 0 : D*v ≤ supply}, by Nesterov's method on its dual (the paper's §9.2.2).
+
+In the metric Σ v²/sigma, the projection of ``point`` is v = (point − sigma · Dβ)₊, where β ≥ 0
+minimises Σ v²/(2 sigma) + supply · β. That β is the vector of rents above the outside option.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..records import Array, Index
+from .working_set import WorkingSet
+
+# A few dozen types already take enough small steps to repay loading the kernel.
+_COMPILE_ABOVE = 30
+
+
+class Projection:
+    def __init__(self, pairs: WorkingSet) -> None:
+        self._pairs, self._accelerate = pairs, _accelerate
+        self._ends: tuple[Index, Index] = (pairs.owner, pairs.mimicker)
+        if pairs.size > _COMPILE_ABOVE:
+            from .projection_kernels import accelerate
+
+            self._accelerate = accelerate
+            self._ends = (pairs.owner.astype(np.uint32), pairs.mimicker.astype(np.uint32))
+
+    def use_metric(self, sigma: Array) -> None:
+        # The Hessian is at most D* diag(sigma) D, and that is at most twice its own diagonal.
+        degree = sum(
+            np.bincount(end, sigma, self._pairs.size)
+            for end in (self._pairs.owner, self._pairs.mimicker)
+        )
+        self._sigma, self._step = sigma, 0.5 / np.maximum(degree, 1e-12)
+
+    def __call__(
+        self, point: Array, supply: Array, beta: Array, accuracy: float, most: int
+    ) -> tuple[Array, Array]:
+        """Start from ``beta``. Return v and β, with D*v balanced to ``accuracy`` if ``most`` steps do."""
+        beta, pairs = beta.copy(), self._pairs
+        self._accelerate(*self._ends, point, self._sigma, supply, self._step, beta, accuracy, most)
+        return np.maximum(point - self._sigma * (beta[pairs.mimicker] - beta[pairs.owner]), 0), beta
+
+
+def _accelerate(
+    owner: Index,
+    mimicker: Index,
+    point: Array,
+    sigma: Array,
+    supply: Array,
+    step: Array,
+    beta: Array,
+    accuracy: float,
+    most: int,
+) -> None:
+    """Improve ``beta`` in place. The momentum restarts whenever it points uphill."""
+    ahead, momentum = beta.copy(), 1.0
+    for _ in range(most):
+        flow = np.maximum(point - sigma * (ahead[mimicker] - ahead[owner]), 0.0)
+        gradient = (
+            supply - np.bincount(mimicker, flow, len(beta)) + np.bincount(owner, flow, len(beta))
+        )
+        new = np.maximum(ahead - step * gradient, 0.0)
+        residual, move = (ahead - new) / step, new - beta
+        beta[:] = new
+        if np.abs(residual).sum() <= accuracy:
+            return
+        previous = 1.0 if residual @ move > 0 else momentum
+        momentum = (1 + (1 + 4 * previous**2) ** 0.5) / 2
+        ahead = new + (previous - 1) / momentum * move

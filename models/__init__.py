@@ -1,0 +1,1 @@
+"""Short runnable models. They ship with the package as its examples."""

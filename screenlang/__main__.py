@@ -1,0 +1,5 @@
+"""``python -m screenlang``."""
+
+from ._cli import main
+
+raise SystemExit(main())
