@@ -43,7 +43,7 @@ class Model(Generic[Result]):
         return _solve.solve(self, backend, tol, time_limit, strict, progress, options)
 
     def backends(self) -> pd.DataFrame:
-        """Return a table of each ``backend``, whether it is ``usable``, and the ``reason`` if not."""
+        """Return a table of each ``backend``, whether it is ``usable``, and else the ``reason``."""
         reasons = {b.name: b.refusal(self._problem) or "" for b in BACKENDS[self._family]}
         usable = [not reason for reason in reasons.values()]
         return pd.DataFrame(
@@ -68,7 +68,8 @@ class Model(Generic[Result]):
         """Return a copy with some of the constructor's arguments changed."""
         for name in changes.keys() - self._arguments.keys():
             raise ModelError(
-                f"{type(self).__name__} has no argument {name!r}.{suggestion(name, self._arguments)}"
+                f"{type(self).__name__} has no argument "
+                f"{name!r}.{suggestion(name, self._arguments)}"
                 f" Use one of {listing(list(self._arguments), most=20)}."
             )
         return type(self)(**self._arguments | changes)

@@ -85,7 +85,8 @@ def _located(error: BaseException, path: Path) -> str:
         str(error) if isinstance(error, ScreenlangError) else f"{type(error).__name__}: {error}"
     )
     if isinstance(error, SyntaxError) and error.filename == str(path):
-        return f"{path}, line {error.lineno}:\n    {(error.text or '').strip()}\nSyntaxError: {error.msg}"
+        text = (error.text or "").strip()
+        return f"{path}, line {error.lineno}:\n    {text}\nSyntaxError: {error.msg}"
     causes = [cause for cause in (error, error.__cause__) if cause is not None]
     frames = [frame for cause in causes for frame in traceback.extract_tb(cause.__traceback__)]
     own = [frame for frame in frames if frame.filename == str(path)]

@@ -46,7 +46,8 @@ def solve(
         remedy = "Raise time_limit" if control.expired else "Loosen tol or try another backend"
         raise NotConverged(
             f"{solution.backend} stopped ({solution.native_status}) without reaching tol={tol:g}: "
-            f"{solution.certificate._describe()}. {remedy}, or pass strict=False to keep the answer.",
+            f"{solution.certificate._describe()}. {remedy}, or pass strict=False to keep the "
+            "answer.",
             solution,
         )
     return solution

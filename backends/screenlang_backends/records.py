@@ -8,12 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+# The names say what an array holds: floats, positions or truth values.
+Array = NDArray[Any]
 Index = NDArray[Any]
-Mask = NDArray[np.bool_]
+Mask = NDArray[Any]
 
 
 class Unsuitable(Exception):

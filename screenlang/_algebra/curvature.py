@@ -17,7 +17,7 @@ import sympy
 from screenlang_backends.formula import KINKS, Formula, branches, derivative, is_affine
 from screenlang_backends.records import Array, Index
 
-from .intervals import Interval, enclose
+from .intervals import Interval, enclose, factored
 
 _PIECES = 64
 _ARGUMENT = sympy.Dummy("u", real=True)
@@ -178,8 +178,7 @@ class Curvature:
         proved = self.range(expr).low >= 0
         if np.all(proved) or not self._varies(expr):
             return proved
-        if sympy.count_ops(expr) < 60 and not expr.has(sympy.Float):
-            proved = proved | (self.range(sympy.factor(expr)).low >= 0)
+        proved = proved | (self.range(factored(expr)).low >= 0)
         low, high = self._leaves[variable]
         if np.all(proved) or not np.isfinite(high - low).all():
             return proved

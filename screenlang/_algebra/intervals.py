@@ -11,6 +11,8 @@ import sympy
 
 from screenlang_backends.formula import Operations, interpret
 
+_TINY, _HUGE = np.finfo(float).tiny, np.finfo(float).max
+
 
 class Interval(NamedTuple):
     low: Any
@@ -23,6 +25,18 @@ def enclose(expr: sympy.Expr, known: dict[Any, Any]) -> Interval:
         return _wrap(interpret(expr, known, _OPERATIONS))
 
 
+def factored(expr: sympy.Expr) -> sympy.Expr:
+    """Factorise a small expression, which often tightens its enclosure.
+
+    Functions and high powers are held fixed, because SymPy reads exp(700 x) as of degree 700.
+    """
+    if sympy.count_ops(expr) > 60 or expr.has(sympy.Float):
+        return expr
+    powers = {p for p in expr.atoms(sympy.Pow) if not (p.exp.is_Integer and abs(p.exp) <= 8)}
+    held = {part: sympy.Dummy() for part in sympy.ordered(expr.atoms(sympy.Function) | powers)}
+    return sympy.factor(expr.xreplace(held)).xreplace({d: part for part, d in held.items()})
+
+
 def _wrap(value: Any) -> Interval:
     return value if isinstance(value, Interval) else Interval(*[np.asarray(value, float)] * 2)
 
@@ -31,14 +45,28 @@ def _add(a: Interval, b: Interval) -> Interval:
     return Interval(a.low + b.low, a.high + b.high)
 
 
+def _outward(low: Any, high: Any, negative: Any, positive: Any) -> Interval:
+    """Undo underflow and overflow, which would hide a term or make it look endless."""
+    low = np.where(negative & (low == 0), -_TINY, np.minimum(low, _HUGE))
+    return Interval(low, np.where(positive & (high == 0), _TINY, np.maximum(high, -_HUGE)))
+
+
 def _multiply(a: Interval, b: Interval) -> Interval:
     corners = [np.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b]
-    return Interval(functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners))
+    low, high = functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
+    negative = ((a.low < 0) & (b.high > 0)) | ((a.high > 0) & (b.low < 0))
+    return _outward(
+        low, high, negative, ((a.high > 0) & (b.high > 0)) | ((a.low < 0) & (b.low < 0))
+    )
+
+
+def _exp(x: Interval) -> Interval:
+    return _outward(np.exp(x.low), np.exp(x.high), False, True)
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
     if not np.array_equal(exponent.low, exponent.high):
-        return _increasing(np.exp)(_multiply(exponent, _log(base)))
+        return _exp(_multiply(exponent, _log(base)))
     p = exponent.low
     low, high = (np.where(p % 1 == 0, end, np.maximum(end, 0.0)) for end in base)
     # An end at zero takes the sign of the interval's inside.
@@ -46,7 +74,8 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     across = (low < 0) & (high > 0)
     least = np.where(across & (p % 2 == 0) & (p > 0), 0.0, np.minimum(a, b))
     pole = across & (p < 0)
-    return Interval(np.where(pole, -np.inf, least), np.where(pole, np.inf, np.maximum(a, b)))
+    least, most = np.where(pole, -np.inf, least), np.where(pole, np.inf, np.maximum(a, b))
+    return _outward(least, most, (low < 0) & (p % 2 == 1), (high > 0) | ((low < 0) & (p % 2 == 0)))
 
 
 def _log(x: Interval) -> Interval:
@@ -85,7 +114,7 @@ def _fold(binary: Callable[[Interval, Interval], Interval]) -> Callable[..., Int
     return lambda *args: functools.reduce(binary, args)
 
 
-def _on_numbers_too(rule: Callable[..., Interval]) -> Callable[..., Interval]:
+def _on_numbers_too(rule: Any) -> Callable[..., Interval]:
     return lambda *args: rule(*map(_wrap, args))
 
 
@@ -99,7 +128,7 @@ _OPERATIONS: Operations = {
         sympy.Pow: _power,
         sympy.Abs: _absolute,
         sympy.log: _log,
-        sympy.exp: _increasing(np.exp),
+        sympy.exp: _exp,
         sympy.atan: _increasing(np.arctan),
         sympy.sinh: _increasing(np.sinh),
         sympy.tanh: _increasing(np.tanh),

@@ -12,8 +12,8 @@ import sympy
 from .symbolic import SYMPY
 from .tape import Term, replay
 
-_GREEK = """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau
-phi chi psi omega""".split()  # noqa: SIM905
+_GREEK = """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma
+tau phi chi psi omega""".split()  # noqa: SIM905
 _INFIX: dict[Any, str] = {
     np.less: "<",
     np.less_equal: r"\le",

@@ -11,7 +11,7 @@ import sympy
 from screenlang_backends.formula import KINKS, derivative, interpret
 from screenlang_backends.records import Array
 
-from .intervals import Interval, enclose
+from .intervals import Interval, enclose, factored
 
 _INVERSES = {sympy.exp: sympy.log, sympy.log: sympy.exp, sympy.atan: sympy.tan}
 
@@ -54,7 +54,7 @@ def change_of(forward: sympy.Expr, old: sympy.Symbol, lower: Array, upper: Array
         return None
     hull = Interval(np.min(lower), np.max(upper))
     slope = derivative(forward, old)
-    slopes = (enclose(form(slope), {old: hull}) for form in (sympy.sympify, sympy.factor))
+    slopes = (enclose(form(slope), {old: hull}) for form in (sympy.sympify, factored))
     rising = next((bool(s.low >= 0) for s in slopes if s.low >= 0 or s.high <= 0), None)
     if rising is None:
         return None

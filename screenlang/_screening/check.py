@@ -64,7 +64,9 @@ def money_scale(compiled: Compiled, y: Array, rents: Array) -> float:
     natural, stakes = compiled.natural, compiled.survey.stakes
     varying = natural.surplus.using(varying_part(natural.surplus)).at(np.arange(natural.size))
     sizes = np.abs(varying.value(compiled.forward(y))) + np.abs(rents - natural.outside)
-    return float(np.clip(np.nan_to_num(natural.weights @ sizes), 1e-4 * stakes, 1e3 * stakes))
+    return float(
+        np.clip(np.nan_to_num(natural.weights @ sizes), compiled.survey.floor, 1e3 * stakes)
+    )
 
 
 def incentive_breaches(statement: Statement, y: Array, rents: Array) -> tuple[float, Temptation]:
@@ -94,7 +96,7 @@ def incentive_breaches(statement: Statement, y: Array, rents: Array) -> tuple[fl
 
 
 def _breach(compiled: Compiled, condition: Condition, y: Array, average: bool) -> float:
-    """Measure a breach against the size of the two sides, or of their response to the allocation."""
+    """Measure a breach against the size of the two sides and of their response to y."""
     statement = compiled.statement
     of = statement.per_type
     excess = of(condition.excess, y)

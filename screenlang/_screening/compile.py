@@ -77,6 +77,7 @@ class Compiled:
             lower=natural.lower / unit,
             upper=natural.upper / unit,
             start=natural.start / unit,
+            least_scale=self.survey.floor / stakes,
             each=shrunk(scaled.each),
             average=shrunk(scaled.average),
         )

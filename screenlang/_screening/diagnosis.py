@@ -24,7 +24,7 @@ from .lagrangian import REACH, Lagrangian, net_outflow
 if TYPE_CHECKING:
     from .model import Screening
 
-_RADII = (1e3, 1e6, 1e9)
+_RADII = (1e2, 1e4, 1e6, 1e8)
 
 
 def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
@@ -64,7 +64,7 @@ def _elastic(problem: ScreeningProblem, kept: int) -> ScreeningProblem:
         )
 
     def reweighted(r: Restriction) -> Restriction:
-        data = {**r.formula.data, price: Column(problem.weights * problem.size)}
+        data: Any = {**r.formula.data, price: Column(problem.weights * problem.size)}
         return replace(r, formula=Formula(price * r.formula.expr, variables, data))
 
     return replace(
@@ -108,7 +108,7 @@ def _conflict(compiled: Compiled, raw: ScreeningAnswer, each: Array, average: Ar
 
 
 def refuse_if_unbounded(model: Screening, seconds: float) -> None:
-    """Raise if checked menus in ever larger boxes keep raising the objective, and no more slowly."""
+    """Raise if checked menus in ever larger boxes keep raising the objective as fast."""
     compiled, deadline = model._compiled, time.perf_counter() + seconds
     if np.isfinite(compiled.lower).all() and np.isfinite(compiled.upper).all():
         return
@@ -119,23 +119,25 @@ def refuse_if_unbounded(model: Screening, seconds: float) -> None:
         solution = boxed.solve(
             "interior", 1e-5, left, strict=False, progress=False, max_iterations=150
         )
+        if solution.status == "inaccurate" and radius == _RADII[-1]:
+            break  # Rounding can defeat the largest box, and the others have made the case.
         if not solution.certificate.violation <= 1e-5:
             return
         found.append(solution)
-    first, second = np.diff([solution.objective for solution in found])
-    if first > 1e-4 * found[0].certificate.scale and second > 0.9 * first:
+    rises = np.diff([solution.objective for solution in found])
+    if rises[0] > 1e-4 * found[0].certificate.scale and (rises[1:] > 0.9 * rises[:-1]).all():
         near, far = (solution._answer.allocation for solution in found[-2:])
         row, k = np.unravel_index(np.argmax(np.abs(far - near)), far.shape)
-        name, rises = compiled.statement.names[k], far[row, k] > near[row, k]
+        name, up = compiled.statement.names[k], far[row, k] > near[row, k]
         raise UnboundedError(
             f"The surplus is unbounded: the objective grows without limit as {name!r} "
-            f"{'rises' if rises else 'falls'} for {compiled.statement.name(row)}. Give {name!r} "
-            f"{'an upper' if rises else 'a lower'} bound, or a cost that outgrows the utility."
+            f"{'rises' if up else 'falls'} for {compiled.statement.name(row)}. Give {name!r} "
+            f"{'an upper' if up else 'a lower'} bound, or a cost that outgrows the utility."
         )
 
 
 def _box(compiled: Compiled, radius: float) -> dict[str, Real]:
-    """Bound each variable to ``radius`` times its range, before and after any change of variable."""
+    """Bound each variable to ``radius`` times its range, in both old and new variables."""
     natural = compiled.natural
 
     def moved(units: float) -> Array:

@@ -1,14 +1,15 @@
 """What a set of multipliers proves: an upper bound on the objective, or that a menu is stationary.
 
 With multipliers v on the incentive constraints, the Lagrangian splits into one function of each
-type's allocation, plus a term in the rents that is at most zero if D*v ≤ rent_weight · weights. In a
-convex model each function is concave, so its tangent at any point bounds it. Everything here is
+type's allocation, plus a term in the rents that is at most zero if D*v ≤ rent_weight · weights. In
+a convex model each function is concave, so its tangent at any point bounds it. Everything here is
 computed from the user's own functions.
 """
 
 from __future__ import annotations
 
 import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -125,7 +126,7 @@ class Lagrangian:
         flat = FLAT * self._scale * (weights + 1 / len(weights))[:, None]
         highest, attained = np.full(len(point), np.inf), np.full(len(point), -np.inf)
         for softness in 10.0 ** -np.arange(4, 12) if self._kinked else [0.0]:
-            trials = climb(lambda p: self.derivatives(p, softness), point, *self._inside, 40)  # noqa: B023
+            trials = climb(partial(self.derivatives, softness=softness), point, *self._inside, 40)
             top = np.full(len(point), -np.inf)
             for trial, value, gradient in itertools.islice(trials, 15 if self._kinked else None):
                 point, top = np.where((value > top)[:, None], trial, point), np.fmax(top, value)
@@ -151,7 +152,7 @@ class Lagrangian:
         box = np.maximum(self._inside[0], point - tol), np.minimum(self._inside[1], point + tol)
         least = np.full(len(point), np.inf)
         for softness in tol * 10.0 ** -np.arange(1, 5) if self._kinked else [0.0]:
-            trials = climb(lambda p: self.derivatives(p, softness), point, *box, 25)  # noqa: B023
+            trials = climb(partial(self.derivatives, softness=softness), point, *box, 25)
             for trial, _, gradient in trials:
                 room = np.minimum(self._room(trial, gradient), 1 + np.abs(trial))
                 least = np.fmin(least, np.sum(np.abs(gradient) * room, axis=1))

@@ -93,12 +93,11 @@ class Screening(Model[ScreeningSolution]):
 
     def first_best(self) -> Screening:
         """Return the same model with types observable: without its incentive constraints."""
-        constraints = []
-        for constraint in self._arguments["constraints"]:
-            if not isinstance(constraint, IC):
-                constraints.append(constraint)
-            elif constraint.mimicking is not None:  # Keep it, to report who would lie.
-                constraints.append(replace(constraint, pairs=lambda i, j: False))
+        # An IC with no pairs keeps the other constraints' positions, and can say who would lie.
+        constraints = [
+            replace(c, pairs=lambda i, j: False) if isinstance(c, IC) else c
+            for c in self._arguments["constraints"]
+        ]
         return self.replace(constraints=constraints)
 
     def implement(self, allocation: Any) -> Array:
@@ -164,7 +163,8 @@ class Screening(Model[ScreeningSolution]):
         for k, change in compiled.changes.items():
             shown = str(change.forward).replace(change.old.name, statement.names[k])
             lines.append(
-                f"The gain from mimicking is linear in {shown}, which replaces {statement.names[k]}."
+                f"The gain from mimicking is linear in {shown}, which replaces "
+                f"{statement.names[k]}."
             )
         if compiled.obstacle is None:
             lines.append(

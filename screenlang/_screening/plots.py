@@ -121,7 +121,7 @@ def over_types(
 
 
 def binding(solution: ScreeningSolution, ax: Any, x: Any = None, y: Any = None) -> None:
-    """Draw an arrow from each type to those it is tempted to mimic, thicker for a larger multiplier."""
+    """Draw an arrow from each type to those it would mimic, thicker for a larger multiplier."""
     answer, rows = solution._answer, solution._binding
     coordinates = _type_space(solution, ax, x, y)
     if len(coordinates) == 1:

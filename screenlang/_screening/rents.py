@@ -33,24 +33,27 @@ class Cycle(Exception):
 def implement(compiled: Compiled, allocation: Any) -> Array:
     statement = compiled.statement
     y = _as_array(statement, allocation)
-    types, size = np.arange(statement.size), 0.0
-    for end in (
-        np.lexsort(compiled.natural.position.T)[[0, -1]] if statement.gain is not None else ()
-    ):
-        gains = statement.evaluate(statement.gain, y, types, [end]) + np.zeros(len(y))  # type: ignore[arg-type]
+    outside = np.zeros(len(y)) if statement.outside is None else statement.outside.copy()
+    if statement.gain is None:
+        return outside
+    size = 0.0
+    for end in np.lexsort(compiled.natural.position.T)[[0, -1]]:
+        gains = statement.evaluate(statement.gain, y, mimicker=[end]) + np.zeros(len(y))
         if not np.isfinite(gains).all():
             raise ModelError(
-                f"The utility is undefined at the allocation of {statement.name(np.argmin(np.isfinite(gains)))}. "
+                "The utility is undefined at the allocation of "
+                f"{statement.name(np.argmin(np.isfinite(gains)))}. "
                 "Keep the allocation within the bounds."
             )
         size = max(size, np.abs(gains).max())
-    outside = np.zeros(len(y)) if statement.outside is None else statement.outside
     try:
         return least_rents(statement, y, outside, compiled.natural.position, 1e-7 * size)
     except Cycle as cycle:
         raise InfeasibleError(
-            f"No prices implement this allocation. If {listing([statement.name(j) for j in cycle.types])} "
-            f"each took the next one's allocation, and the last the first's, they would gain {cycle.gain:.4g} "
+            "No prices implement this allocation. If "
+            f"{listing([statement.name(j) for j in cycle.types])} "
+            "each took the next one's allocation, and the last the first's, they would gain "
+            f"{cycle.gain:.4g} "
             "in total. Give each allocation to the type that values it more.",
             list(statement.table.index[cycle.types]),
         ) from None

@@ -43,7 +43,7 @@ class ScreeningSolution(Solution):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The type columns, ``weight``, the allocation, ``rent`` and, given a utility, ``price``."""
+        """The type columns, ``weight``, the allocation, ``rent`` and (with a utility) ``price``."""
         statement = self._statement
         added = {"weight": statement.weights, **self._offers}
         price = {"price": added.pop("price")} if "price" in added else {}
@@ -64,7 +64,7 @@ class ScreeningSolution(Solution):
 
     @cached_property
     def binding(self) -> pd.DataFrame:
-        """The binding incentive constraints: which ``type`` ``mimics`` which, and the ``multiplier``."""
+        """The binding incentive constraints, as ``type``, ``mimics`` and ``multiplier``."""
         answer, labels, rows = self._answer, self._statement.table.index, self._binding
         columns = {"type": labels[answer.mimicker[rows]], "mimics": labels[answer.owner[rows]]}
         return pd.DataFrame(columns | {"multiplier": answer.flow[rows]})
@@ -179,8 +179,10 @@ class ScreeningSolution(Solution):
                 lines.append("The dropped incentive constraints hold.")
             else:
                 lines.append(
-                    f"The dropped incentive constraints do not hold: {statement.name(temptation.mimicker)}"
-                    f" would gain {temptation.gain:.4g} by mimicking {statement.name(temptation.owner)}."
+                    "The dropped incentive constraints do not hold: "
+                    f"{statement.name(temptation.mimicker)}"
+                    f" would gain {temptation.gain:.4g} by mimicking "
+                    f"{statement.name(temptation.owner)}."
                 )
         return lines
 

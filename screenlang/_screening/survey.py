@@ -23,12 +23,14 @@ Score = Callable[[Array], tuple[Array, Array]]
 class Survey:
     """``unit`` is each variable's typical range, and ``stakes`` the money that such a range moves.
 
+    ``floor`` is the least yardstick for errors in money. It errs on the small side.
     ``escapes`` says that some type's surplus kept rising as far as the search went.
     """
 
     start: Array
     unit: Array
     stakes: float
+    floor: float
     escapes: bool
 
 
@@ -51,7 +53,9 @@ def survey(problem: ScreeningProblem) -> Survey:
         touching = 1e-3 * np.minimum(margin, abs(start)) + 1e-20 * margin
         start = np.where(start - lower < touching, lower + margin, start)
         start = np.where(upper - start < touching, upper - margin, start)
-        return Survey(start, unit, _stakes(problem, start, unit, emphasis), bool(escaped.any()))
+        money = _money(problem, start, unit, emphasis)
+    floor = max(1e-4 * min(money), 1e-12 * max(money))
+    return Survey(start, unit, max(money), floor, bool(escaped.any()))
 
 
 def _typical(values: Array, emphasis: Array) -> Array:
@@ -108,14 +112,16 @@ def _search(score: Score, anchor: Array, lower: Array, upper: Array) -> Array:
     return y
 
 
-def _stakes(problem: ScreeningProblem, start: Array, unit: Array, emphasis: Array) -> float:
+def _money(problem: ScreeningProblem, start: Array, unit: Array, emphasis: Array) -> list[float]:
+    """Return what a move from the start does to the surplus, and how much the types differ."""
     types = np.arange(problem.size)
     surplus, swing = problem.surplus.at(types), np.zeros(problem.size)
     for step in np.diag(unit):
         ends = [np.clip(start + side * step, problem.lower, problem.upper) for side in (-1, 1)]
-        moves = [surplus.value((start + end) / 2) - surplus.value(start) for end in ends]
-        swing += np.nan_to_num(np.abs(moves), posinf=0.0).max(axis=0)
+        moves = np.abs([surplus.value((start + end) / 2) - surplus.value(start) for end in ends])
+        swing += np.nan_to_num(np.where(moves > 0, moves, np.inf).min(axis=0), posinf=0.0)
     order = np.lexsort(problem.position.T)
     gains = [problem.mimicking.at(types, order[[end]]).value(start) for end in (0, -1)]
     sizes = np.column_stack([swing, *gains, problem.outside - problem.outside.min()])
-    return float((emphasis @ np.nan_to_num(np.abs(sizes), posinf=0.0)).max()) or 1.0
+    means = emphasis @ np.nan_to_num(np.abs(sizes), posinf=0.0)
+    return [float(size) for size in (means[0], means[1:].max()) if size > 0] or [1.0]

@@ -27,7 +27,7 @@ def tidy(compiled: Compiled, answer: ScreeningAnswer | None, tol: float) -> Scre
             [f.at(np.arange(problem.size)).value(at) for f in problem.formulas]
             for at in (y, snapped)
         ]
-        harmless = (np.abs(np.subtract(*values)) < 10 * near).all(axis=0)
+        harmless = (np.abs(np.diff(values, axis=0)[0]) < 10 * near).all(axis=0)
         y = np.where(harmless[:, None], snapped, y)
     rents = np.where(answer.rents < problem.outside + near, problem.outside, answer.rents)
 

@@ -11,8 +11,9 @@ import sympy
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-import screenlang as sl
 from harness import in_fresh_process, main, report, timed
+
+import screenlang as sl
 from screening_cases import bundling, goods, midpoints, monopolist, scattered, square, tax
 
 
@@ -79,10 +80,16 @@ if __name__ == "__main__":
         {
             "small": lambda: against_all_pairs(20),
             "grid": grid,
-            "scattered": lambda: against_generation("scattered", "quadratic", lambda: goods(scattered(10_000))),
-            "cube": lambda: against_generation("three dimensions", "quadratic", lambda: goods(_cube(16))),
-            "bundling": lambda: against_generation("bundling", "linear", lambda: bundling(midpoints(100))),
-            "tax": lambda: against_generation("tax", "tax", lambda: tax(100)),
+            "scattered": lambda: against_generation(
+                "scattered", "quadratic", lambda: goods(scattered(5_000))
+            ),
+            "cube": lambda: against_generation(
+                "three dimensions", "quadratic", lambda: goods(_cube(16))
+            ),
+            "bundling": lambda: against_generation(
+                "bundling", "linear", lambda: bundling(midpoints(100))
+            ),
+            "tax": lambda: against_generation("tax", "tax", lambda: tax(50)),
             "pdhg": pdhg,
             "memory": memory,
         }

@@ -26,7 +26,9 @@ class Case:
     def incentive_rows(self, i, j):
         """Return G such that G @ (y, U) <= 0 are the given incentive constraints."""
         n, d = self.points.shape
-        values = np.column_stack([self.features[i] - self.features[j], np.ones((len(i), 1)) * [1, -1]])
+        values = np.column_stack(
+            [self.features[i] - self.features[j], np.ones((len(i), 1)) * [1, -1]]
+        )
         columns = np.column_stack([j[:, None] * d + np.arange(d), n * d + j, n * d + i])
         rows = np.repeat(np.arange(len(i)), d + 2)
         return sp.csc_matrix((values.ravel(), (rows, columns.ravel())), (len(i), n * (d + 1)))
@@ -49,7 +51,9 @@ class Case:
     def piqp(self, i, j):
         n, d = self.points.shape
         boxed = self.kind == "linear"
-        curvature = sp.diags(np.r_[np.full(n * d, 0.0 if boxed else 1.0), np.zeros(n)], format="csc")
+        curvature = sp.diags(
+            np.r_[np.full(n * d, 0.0 if boxed else 1.0), np.zeros(n)], format="csc"
+        )
         solver = piqp.SparseSolver()
         solver.setup(
             curvature,

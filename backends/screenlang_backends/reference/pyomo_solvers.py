@@ -24,7 +24,7 @@ def missing(solver: str) -> str | None:
 
 
 def run(model: Any, solver: str, accuracy: float, seconds: float) -> tuple[str, int, Any]:
-    """Solve in place. Return the status, the iterations, and the duals or None if there is no point.
+    """Solve in place. Return the status, the iterations, and the duals (None without a point).
 
     A dual is the derivative of the objective in its constraint's right-hand side.
     """

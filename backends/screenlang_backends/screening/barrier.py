@@ -32,8 +32,10 @@ def _longest(values: Array, steps: Array) -> float:
 
 
 class Iterate:
-    def __init__(self, problem: ScreeningProblem, pairs: WorkingSet) -> None:
-        self.softness = 0.1
+    """``damping`` holds the multipliers back, for problems in which they are unbounded."""
+
+    def __init__(self, problem: ScreeningProblem, pairs: WorkingSet, damping: float) -> None:
+        self.softness, self._damping = 0.1, damping
         self._use(Program(problem, pairs))
         program, size = self.program, problem.size
         self.x = np.r_[problem.start.ravel(), problem.outside.max() + np.ones(size)]
@@ -156,7 +158,8 @@ class Iterate:
     def _factor(self) -> None:
         program, slopes = self.program, self._slopes
         self._divisor = np.where(program.equality, np.inf, self.v)
-        weight = self._weight = 1 / (self.s / self._divisor + self._dual)
+        give = self._dual + (self._dual > 0) * self._damping * self._barrier
+        weight = self._weight = 1 / (self.s / self._divisor + give)
         main = np.where(program.free, 0.0, 1.0).ravel()
         main[program.at_lower] += weight[program.lower]
         main[program.at_upper] += weight[program.upper]

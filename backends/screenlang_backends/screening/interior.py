@@ -27,12 +27,14 @@ def refusal(problem: ScreeningProblem) -> str | None:
 def solve(
     problem: ScreeningProblem, control: Control, *, max_iterations: int = 1000
 ) -> Iterator[ScreeningAnswer]:
-    """Try Mehrotra's quick steps if the problem is convex and smooth, and then cautious ones."""
+    """Try Mehrotra's quick steps on a smooth convex problem, then cautious and damped ones."""
     scanner = Scanner(problem.mimicking, problem.pairs, problem.position)
     pairs, done = neighbouring_pairs(problem.pairs, problem.position), 0
-    for quick in (True, False) if problem.convex and not problem.kinked else (False,):
+    smooth = problem.convex and not problem.kinked
+    for quick, damping in [(True, 0.0)] * smooth + [(False, 0.0), (False, 0.1)]:
         steps = range(done, max_iterations + 1)
-        pairs, done = yield from _follow(Iterate(problem, pairs), scanner, control, steps, quick)
+        point = Iterate(problem, pairs, damping)
+        pairs, done = yield from _follow(point, scanner, control, steps, quick)
         if control.expired or done >= max_iterations:
             return
 

@@ -8,7 +8,7 @@ Chambolle 2011), and restarts that rebalance the primal and dual steps (Applegat
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,11 @@ from .projection import Projection
 from .working_set import Scanner, WorkingSet, neighbouring_pairs
 
 _CHECK_EVERY = 40
-_PROJECTION_STEPS = 100
+_PROJECTION_STEPS = 300
 
 
 class Point(NamedTuple):
-    """The allocation, the multipliers of all the program's rows, and rents above the outside option."""
+    """The allocation, every row's multiplier, and the rents above the outside option."""
 
     y: Array
     v: Array
@@ -45,7 +45,7 @@ def solve(
     method = Method(problem, neighbouring_pairs(problem.pairs, problem.position), control.tol)
     point = Point(problem.start, np.zeros(method.program.rows), np.zeros(problem.size))
     goal, error, balance, done = control.tol / 4, np.inf, 1.0, 0
-    least = 0.0
+    least, record, record_at = 0.0, np.inf, 0
     while True:
         anchor, program, before = point, method.program, error
         method.choose_steps(point, max(balance, least))
@@ -61,11 +61,13 @@ def solve(
         new, breach = scanner.breaches(
             *program.split(x), program.pairs, max(error, goal) * scale / 2, 3
         )
+        if error < record / 2 or len(new):
+            record, record_at = error, done
         reasons = {
             "diverged": not (error < 1e15 and 1e-9 < balance < 1e9),
             "time limit": control.expired,
             "iteration limit": done >= max_iterations,
-            "stalled": goal < 1e-15,
+            "stalled": goal < 1e-15 or done > 4000 + 20 * record_at,
         }
         status = next((reason for reason, holds in reasons.items() if holds), "")
         if status or max(error, breach / scale) <= goal:
@@ -123,12 +125,15 @@ class Method:
         emphasis[program.bounds], emphasis[program.average] = 0.0, program.size
         lengths = sizes.sum(axis=1)
         self._length = lengths[program.ic].sum() / max(len(program.pairs), 1) or 1.0
-        self._sigma = balance * emphasis / np.maximum(lengths, 0.01 * self._length)
+        self._sigma = (
+            balance * emphasis / np.where(lengths > 1e-3 * self._length, lengths, self._length)
+        )
         margin = 1.02 if program.linear_rows else 2.0
         self._inertia = balance * (
             margin * (emphasis @ sizes).reshape(point.y.shape) + 1e-3 * self._length
         )
         self._balance, self._curvature = balance, self._bend(x, point.v)
+        self._loosest = min(self.error(point), 1.0) * program.size * program.scale(x)
         self._project.use_metric(self._sigma[program.ic])
 
     def ideal_balance(self, before: Point, after: Point) -> float:
@@ -154,7 +159,8 @@ class Method:
             program.equality[others], raised[others], np.maximum(raised[others], 0)
         )
         # The next projection need only be as exact as the multipliers are settled.
-        self._accuracy = max(self._length * np.abs(new - v).sum(), 1e-3 * self._tol)
+        self._accuracy = min(self._length * np.abs(new - v).sum(), self._loosest)
+        self._accuracy = max(self._accuracy, 1e-3 * self._tol)
         relax = 1.6 if program.quadratic and self._problem.convex else 1.0
         return Point(moved, new, beta), Point(y + relax * (moved - y), v + relax * (new - v), beta)
 
@@ -190,7 +196,7 @@ class Method:
         c = program.constraints(x)
         slope, price = program.split(program.gradient(x) - program.slopes(x).transposed @ point.v)
         room = np.minimum(np.where(slope < 0, problem.upper - point.y, point.y - problem.lower), 1)
-        sums = [
+        sums: list[Any] = [
             abs(point.v @ c),
             np.vdot(abs(slope), room),
             np.where(price > 0, price * point.beta, -price).sum(),

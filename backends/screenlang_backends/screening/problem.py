@@ -79,11 +79,12 @@ class Restriction:
 class ScreeningProblem:
     """Maximise Σ weights[j] · (surplus(j, y[j]) − rent_weight · U[j]) subject to
 
-    - U[i] − U[j] ≥ mimicking(i, j, y[j]) for the ``pairs``, where j is the owner and i the mimicker;
+    - U[i] − U[j] ≥ mimicking(i, j, y[j]) for the ``pairs`` of an owner j and a mimicker i;
     - U ≥ outside, and lower ≤ y ≤ upper;
     - each of ``each`` for every type, and each of ``average`` in the weighted mean.
 
     ``start`` is an allocation inside the bounds. ``position`` places similar types close together.
+    Errors are relative to the size of surplus and rents, or to ``least_scale`` if that is larger.
     """
 
     names: tuple[str, ...]
@@ -100,6 +101,7 @@ class ScreeningProblem:
     start: Array
     position: Array
     convex: bool
+    least_scale: float = 1e-4
 
     @property
     def size(self) -> int:

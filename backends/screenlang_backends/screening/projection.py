@@ -1,4 +1,4 @@
-"""Projection onto K = {v ≥ 0 : D*v ≤ supply}, by Nesterov's method on its dual (the paper's §9.2.2).
+"""Projection onto K = {v ≥ 0 : D*v ≤ supply}, by Nesterov's method on its dual (§9.2.2).
 
 In the metric Σ v²/sigma, the projection of ``point`` is v = (point − sigma · Dβ)₊, where β ≥ 0
 minimises Σ v²/(2 sigma) + supply · β. That β is the vector of rents above the outside option.
@@ -36,7 +36,7 @@ class Projection:
     def __call__(
         self, point: Array, supply: Array, beta: Array, accuracy: float, most: int
     ) -> tuple[Array, Array]:
-        """Start from ``beta``. Return v and β, with D*v balanced to ``accuracy`` if ``most`` steps do."""
+        """Return v and β, after at most ``most`` steps from ``beta`` towards ``accuracy``."""
         beta, pairs = beta.copy(), self._pairs
         self._accelerate(*self._ends, point, self._sigma, supply, self._step, beta, accuracy, most)
         return np.maximum(point - self._sigma * (beta[pairs.mimicker] - beta[pairs.owner]), 0), beta

@@ -28,7 +28,9 @@ class DenseSystem:
         size, columns = self._own.size + len(diagonal), self._columns
         rows = np.hstack([slope, np.ones((len(slope), 1)) * [1, -1]]) * np.sqrt(weight)[:, None]
         cells = columns[:, :, None] * size + columns[:, None]
-        matrix = np.bincount(cells.ravel(), (rows[:, :, None] * rows[:, None]).ravel(), size**2)
+        matrix: Array = np.bincount(
+            cells.ravel(), (rows[:, :, None] * rows[:, None]).ravel(), size**2
+        )
         matrix = matrix.astype(float, copy=False).reshape(size, size)
         matrix[self._own[:, :, None], self._own[:, None]] += blocks
         main = matrix.ravel()[:: size + 1]

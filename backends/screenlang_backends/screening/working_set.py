@@ -91,7 +91,7 @@ class Scanner:
     def breaches(
         self, y: Array, rents: Array, known: WorkingSet, threshold: float, most: int
     ) -> tuple[WorkingSet, float]:
-        """Return up to ``most`` new pairs per owner that gain over ``threshold``, and the worst gain.
+        """Return up to ``most`` new pairs per owner with a gain over ``threshold``, and the worst.
 
         Pairs are ranked by gain over squared distance, which favours those that bind in the end.
         """
@@ -142,8 +142,19 @@ class Scanner:
         from .scan_kernels import scan
 
         celled = np.ascontiguousarray(features[self._cells].swapaxes(1, 2))
-        boxes = [np.ascontiguousarray(end.T) for end in (celled.min(axis=2), celled.max(axis=2))]
-        fixed = (self._cells, celled, *boxes, weights, self._position, known.start, known.mimicker)
+        low, high = (
+            np.ascontiguousarray(end.T) for end in (celled.min(axis=2), celled.max(axis=2))
+        )
+        fixed = (
+            self._cells,
+            celled,
+            low,
+            high,
+            weights,
+            self._position,
+            known.start,
+            known.mimicker,
+        )
         step = max(1, int(3e8) // known.size)  # Short calls, so that Ctrl-C is heard.
         return max(
             scan(*fixed, threshold, begin, min(begin + step, known.size), found)

@@ -1,0 +1,29 @@
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def root():
+    return ROOT
+
+
+@pytest.fixture
+def data():
+    """The folder of other people's published results, which is not part of the project."""
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the published data are not beside this checkout")
+    return folder
+
+
+@pytest.fixture
+def example():
+    from screenlang._model_files import load, locate
+
+    return lambda name, **parameters: load(locate(name), parameters)
