@@ -172,6 +172,8 @@ class Curvature:
                 whole = self.range(part.exp).low % 1 == 0 if part.is_Pow else np.False_
                 cut = np.where(whole, high <= 0, is_affine(inner, self._variables))
                 proved = proved & ((low >= 0) | cut)
+        for part in expr.atoms(sympy.tan):
+            proved = proved & np.isfinite(self.range(part).low)
         return proved
 
     def _never_negative(self, expr: sympy.Expr, variable: sympy.Symbol) -> Any:

@@ -60,7 +60,7 @@ def change_of(forward: sympy.Expr, old: sympy.Symbol, lower: Array, upper: Array
         return None
     ends = [_image(forward, old, end, inside) for end, inside in ((lower, "+"), (upper, "-"))]
     low, high = ends if rising else ends[::-1]
-    if not (low <= high).all():
+    if not (low <= high).all() or _root_changes_sign(forward, old, hull):
         return None
     new = sympy.Symbol(f"z{old.name}", **{"positive" if (low >= 0).all() else "real": True})
     start = hull.low if np.isfinite(hull.low) else min(hull.high, 1.0) - 2.0
@@ -73,6 +73,13 @@ def change_of(forward: sympy.Expr, old: sympy.Symbol, lower: Array, upper: Array
         except KeyError:  # SymPy found an inverse in terms of functions that backends lack.
             continue
     return None
+
+
+def _root_changes_sign(forward: sympy.Expr, old: sympy.Symbol, hull: Interval) -> bool:
+    """Say whether undoing a power needs both of its roots, as x³ does across zero."""
+    powers = (p for p in forward.atoms(sympy.Pow) if p.exp.is_Integer and p.exp > 2)
+    bases = (enclose(power.base, {old: hull}) for power in powers)
+    return any(base.low < 0 < base.high for base in bases)
 
 
 def _image(forward: sympy.Expr, old: sympy.Symbol, ends: Array, inside: str) -> Array:

@@ -61,6 +61,7 @@ def test_convex_functions_are_recognised(expr, box):
         ((x**2 - 1) ** 2, ALL),
         (-sin(x), (0, 3.2)),
         (sympy.tan(x), (0, 4)),
+        (sympy.tan(x) ** 2, (0, 4)),
         (x**2 - 50 * exp(-50 * (x - 7) ** 2), POSITIVE),
         (x**2 - exp(x - 800), POSITIVE),
         (x**2 - sympy.Float(1e-200) * (sympy.Float(1e-200) * x + 1) ** 3 * exp(x), POSITIVE),
