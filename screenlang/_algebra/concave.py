@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from screenlang_backends.records import Array
+from screenlang_backends.records import Array, Mask
 
 # Takes n points (n × d), and returns their values, gradients (n × d) and Hessians (n × d × d).
 Smooth = Callable[[Array], tuple[Array, Array, Array]]
@@ -46,14 +46,48 @@ def _step(
     bend = np.abs(np.einsum("naa->na", hessian))
     # A variable whose own Newton step would cross its bound goes there, and the rest adjust.
     held = (np.abs(gradient) >= bend * np.minimum(room, 1e300)) & (room < 1e-3)
-    free = ~held[:, None] & ~held[:, :, None]
     root = np.sqrt(bend + np.abs(gradient) * 1e-3 / (1 + np.abs(point)) + 1e-200)
+    step = _newton(gradient, hessian, root, held)
+    reach = np.minimum(upper - lower, 2 * (1 + np.abs(point)))
+    step = np.where(bend > 0, step, np.clip(step, -reach, reach))
+    step /= np.maximum(1.0, (np.abs(step) / (2 * (1 + np.abs(point)))).max(axis=1))[:, None]
+    step = np.where(held, np.sign(gradient) * np.minimum(room, 1.0), step)
+
+    # Clipping at a bound throws a step off a narrow ridge. Sliding along the bound does not.
+    down, up = np.maximum(lower - point, -reach), np.minimum(upper - point, reach)
+    rows = np.flatnonzero(((step < down) | (step > up)).any(axis=1) & ((~held).sum(axis=1) > 1))
+    if len(rows):
+        gradient, hessian, down, up = gradient[rows], hessian[rows], down[rows], up[rows]
+        slid = _slide(gradient, hessian, root[rows], held[rows], step[rows], down, up)
+        gains = [
+            np.sum(move * (gradient + np.einsum("nab,nb->na", hessian, move) / 2), axis=1)
+            for move in (slid, np.clip(step[rows], down, up))
+        ]
+        better = (gains[0] > gains[1]) & (np.sum(gradient * slid, axis=1) > 0)
+        step[rows[better]] = slid[better]
+    return length[:, None] * step
+
+
+def _newton(gradient: Array, hessian: Array, root: Array, held: Mask) -> Array:
+    """Return the Newton step in the variables that are not held. ``root`` scales the Hessian."""
+    free = ~held[:, None] & ~held[:, :, None]
     values, vectors = np.linalg.eigh(
         np.where(free, -hessian, 0.0) / root[:, None] / root[:, :, None]
     )
     along = np.einsum("nab,na->nb", vectors, np.where(held, 0.0, gradient) / root)
-    step = np.einsum("nab,nb->na", vectors, along / np.maximum(np.abs(values), 1e-9)) / root
-    reach = np.minimum(upper - lower, 2 * (1 + np.abs(point)))
-    step = np.where(bend > 0, step, np.clip(step, -reach, reach))
-    step /= np.maximum(1.0, (np.abs(step) / (2 * (1 + np.abs(point)))).max(axis=1))[:, None]
-    return length[:, None] * np.where(held, np.sign(gradient) * np.minimum(room, 1.0), step)
+    return np.einsum("nab,nb->na", vectors, along / np.maximum(np.abs(values), 1e-9)) / root
+
+
+def _slide(
+    gradient: Array, hessian: Array, root: Array, held: Mask, first: Array, down: Array, up: Array
+) -> Array:
+    """Follow the Newton step as far as a bound, hold the variable that meets it, and go on."""
+    total = np.where(held, first, 0.0)
+    for _ in range(min(gradient.shape[1], 6)):
+        slope = np.nan_to_num(gradient + np.einsum("nab,nb->na", hessian, total))
+        step = np.where(held, 0.0, _newton(slope, hessian, root, held))
+        room = np.where(step > 0, up - total, down - total)
+        shares = np.divide(room, step, out=np.full_like(step, np.inf), where=step != 0)
+        share = np.minimum(shares.min(axis=1, keepdims=True), 1.0)
+        total, held = total + share * step, held | (shares <= share)
+    return total

@@ -15,6 +15,7 @@ from screenlang_backends.records import Array, Control
 from screenlang_backends.screening import interior
 from screenlang_backends.screening.problem import Restriction, ScreeningAnswer, ScreeningProblem
 
+from .._algebra.tape import Term
 from .._errors import InfeasibleError, UnboundedError, listing
 from .._variables import Real
 from .compile import Compiled
@@ -116,9 +117,12 @@ def refuse_if_unbounded(model: Screening, seconds: float) -> None:
     for radius in _RADII:
         boxed = model.replace(allocation=_box(compiled, radius))
         left = max(deadline - time.perf_counter(), 0)
-        solution = boxed.solve(
-            "interior", 1e-5, left, strict=False, progress=False, max_iterations=150
-        )
+        try:
+            solution = boxed.solve(
+                "interior", 1e-5, left, strict=False, progress=False, max_iterations=150
+            )
+        except InfeasibleError:
+            return  # The box is too small, which says nothing about the model.
         if solution.status == "inaccurate" and radius == _RADII[-1]:
             break  # Rounding can defeat the largest box, and the others have made the case.
         if not solution.certificate.violation <= 1e-5:
@@ -127,6 +131,8 @@ def refuse_if_unbounded(model: Screening, seconds: float) -> None:
     rises = np.diff([solution.objective for solution in found])
     if rises[0] > 1e-4 * found[0].certificate.scale and (rises[1:] > 0.9 * rises[:-1]).all():
         near, far = (solution._answer.allocation for solution in found[-2:])
+        if _spends_an_average(compiled, near, far):
+            return
         row, k = np.unravel_index(np.argmax(np.abs(far - near)), far.shape)
         name, up = compiled.statement.names[k], far[row, k] > near[row, k]
         raise UnboundedError(
@@ -134,6 +140,19 @@ def refuse_if_unbounded(model: Screening, seconds: float) -> None:
             f"{'rises' if up else 'falls'} for {compiled.statement.name(row)}. Give {name!r} "
             f"{'an upper' if up else 'a lower'} bound, or a cost that outgrows the utility."
         )
+
+
+def _spends_an_average(compiled: Compiled, near: Array, far: Array) -> bool:
+    """Say whether the growth draws on an ``Average`` through types too light to exhaust it yet."""
+    statement = compiled.statement
+    light = (statement.weights > 0) & (statement.weights < 1e2 / _RADII[-2] / statement.size)
+
+    def growth(term: Term) -> Array:
+        return statement.per_type(term, far) - statement.per_type(term, near)
+
+    spends = [np.abs(growth(c.excess)) > compiled.sizes[c.name] for c in statement.average]
+    gains = statement.weights * np.abs(growth(statement.surplus))
+    return bool(gains[light & np.any(spends, axis=0)].sum() > gains.sum() / 2)
 
 
 def _box(compiled: Compiled, radius: float) -> dict[str, Real]:

@@ -16,7 +16,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from screenlang_backends.records import Array
+from screenlang_backends.formula import derivative
+from screenlang_backends.records import Array, Mask
 from screenlang_backends.screening.problem import ScreeningAnswer
 
 from .._algebra.concave import climb
@@ -41,6 +42,7 @@ class Lagrangian:
     ) -> None:
         self._compiled, self._answer, self._scale = compiled, answer, scale
         self._statement = statement = compiled.statement
+        self._has_surplus = surplus
         self._unit = compiled.survey.unit
         self.point = compiled.forward(answer.allocation) / self._unit
         # Stay a hair inside the bounds, where a root or a logarithm still has a slope.
@@ -120,10 +122,19 @@ class Lagrangian:
     def _room(self, point: Array, gradient: Array) -> Array:
         return np.where(gradient > 0, self._upper - point, point - self._lower)
 
+    def _curved(self) -> Mask:
+        surplus = self._compiled.natural.surplus
+        bends = [derivative(surplus.expr, v).has(v) for v in surplus.variables]
+        return np.array(bends) & self._has_surplus
+
     def ceiling(self, tol: float) -> float:
         """Return a bound on the sum of the types' maxima. It may be infinite."""
-        weights, point = self._statement.weights, np.clip(self.point, *self._inside)
-        flat = FLAT * self._scale * (weights + 1 / len(weights))[:, None]
+        point = origin = np.clip(self.point, *self._inside)
+        weights, curved = self._statement.weights[:, None], self._curved()
+        flat = FLAT * self._scale * (weights + 1 / len(weights))
+        # A light type can take a huge allocation for little of an Average, so unless the surplus
+        # curves to stop that, its slope must also be small against its own weight.
+        steepest = np.where(curved | (weights == 0), np.inf, 2 * FLAT * self._scale * weights)
         highest, attained = np.full(len(point), np.inf), np.full(len(point), -np.inf)
         for softness in 10.0 ** -np.arange(4, 12) if self._kinked else [0.0]:
             trials = climb(partial(self.derivatives, softness=softness), point, *self._inside, 40)
@@ -132,15 +143,16 @@ class Lagrangian:
                 point, top = np.where((value > top)[:, None], trial, point), np.fmax(top, value)
                 exact = self._values(trial) if self._kinked else value
                 room, span = self._room(trial, gradient), 1 + np.abs(trial)
-                room = np.where(
-                    np.abs(gradient) * span <= flat, np.minimum(room, REACH * span), room
-                )
+                level = np.abs(gradient) <= np.minimum(flat / span, steepest)
+                room = np.where(level, np.minimum(room, REACH * span), room)
                 # Rounding a kink lifts the tangent by no more than it lowers the value.
                 bound = exact + np.abs(exact - value) + np.sum(np.abs(gradient) * room, axis=1)
                 highest = np.fmin(highest, np.where(np.isfinite(exact), bound, np.inf))
                 attained = np.fmax(attained, exact)
                 if np.sum(highest - attained) <= 1e-3 * tol * self._scale:
                     return float(highest.sum())
+            # The top lies off a kink in proportion to the softness.
+            point = origin + (point - origin) / 10
         return float(highest.sum())
 
     def first_order_gain(self, tol: float) -> float:

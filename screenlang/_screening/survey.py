@@ -39,12 +39,16 @@ def survey(problem: ScreeningProblem) -> Survey:
     anchor = np.clip(0.0, lower, upper)
     emphasis = problem.weights + 1e-3 / problem.size
     with np.errstate(all="ignore"):
-        best = _search(_score(problem, restricted=False), anchor, lower, upper)
+        score = _score(problem, restricted=False)
+        best = _search(score, anchor, lower, upper)
         unit = np.zeros(len(problem.names))
         if problem.each or problem.average:
             unit = _typical(np.where((best > lower) & (best < upper), best - anchor, 0), emphasis)
-            best = _search(_score(problem, restricted=True), anchor, lower, upper)
+            score = _score(problem, restricted=True)
+            best = _search(score, anchor, lower, upper)
         unit = np.maximum(unit, _typical(best - anchor, emphasis))
+        if _entangled(problem):
+            unit = np.maximum(unit, _typical(_alone(score, anchor, lower, upper), emphasis))
         for fallback in (upper - lower, anchor, np.ones_like(anchor)):
             unit = np.where(unit > 0, unit, _typical(fallback, emphasis))
         escaped = np.abs(best - anchor) > _FAR
@@ -80,7 +84,23 @@ def _score(problem: ScreeningProblem, restricted: bool) -> Score:
     return score
 
 
-def _search(score: Score, anchor: Array, lower: Array, upper: Array) -> Array:
+def _entangled(problem: ScreeningProblem) -> bool:
+    """Say whether a kink or a restriction can stall a search that moves one variable at a time."""
+    return len(problem.names) > 1 and bool(problem.each or problem.average or problem.kinked)
+
+
+def _alone(score: Score, anchor: Array, lower: Array, upper: Array) -> Array:
+    """Return how far each variable pays to move by itself, with no substitute to crowd it out."""
+    moves, before = np.zeros_like(anchor), score(anchor)[1]
+    for k in range(anchor.shape[1]):
+        y = _search(score, anchor, lower, upper, only=k)
+        moves[:, k] = np.where(score(y)[1] > before, (y - anchor)[:, k], 0.0)
+    return moves
+
+
+def _search(
+    score: Score, anchor: Array, lower: Array, upper: Array, only: int | None = None
+) -> Array:
     """Move all variables together, which a product needs to leave zero, and then one at a time."""
     y = anchor.copy()
     breach, value = score(y)
@@ -99,7 +119,7 @@ def _search(score: Score, anchor: Array, lower: Array, upper: Array) -> Array:
             new_value[wins],
         )
 
-    singles = [slice(k, k + 1) for k in range(y.shape[1])]
+    singles = [slice(k, k + 1) for k in range(y.shape[1]) if only in (None, k)]
     for sweep in range(6):
         before = y.copy()
         for axes in [slice(None)] * (sweep == 0 and len(singles) > 1) + singles:
@@ -109,7 +129,8 @@ def _search(score: Score, anchor: Array, lower: Array, upper: Array) -> Array:
                 consider(axes, np.multiply.outer([1 / stride, stride], (y - anchor)[:, axes]))
         if len(singles) == 1 or np.allclose(y - anchor, before - anchor, rtol=0.1, atol=0):
             break
-    return y
+    # Rounding alone can make the last digits of an anchor look worth moving.
+    return np.where(np.abs(y - anchor) > 1e-12 * np.abs(anchor), y, anchor)
 
 
 def _money(problem: ScreeningProblem, start: Array, unit: Array, emphasis: Array) -> list[float]:

@@ -28,6 +28,10 @@ def tidy(compiled: Compiled, answer: ScreeningAnswer | None, tol: float) -> Scre
             for at in (y, snapped)
         ]
         harmless = (np.abs(np.diff(values, axis=0)[0]) < 10 * near).all(axis=0)
+        # After a change of variables, a bound can stand for an infinite allocation.
+        z = snapped[:, : len(statement.names)] * compiled.survey.unit
+        z = np.clip(z, compiled.natural.lower, compiled.natural.upper)
+        harmless &= np.isfinite(compiled.backward(z)).all(axis=1)
         y = np.where(harmless[:, None], snapped, y)
     rents = np.where(answer.rents < problem.outside + near, problem.outside, answer.rents)
 

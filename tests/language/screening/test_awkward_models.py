@@ -1,0 +1,84 @@
+"""Valid models at the edges of the convexity proofs, the survey and the bound."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.optimize import linprog
+
+import screenlang as sl
+from screening_cases import line
+
+
+def test_a_cube_is_not_inverted_across_zero():
+    solution = line(
+        [-0.3, 1],
+        allocation={"x": sl.Real(-0.3, 3)},
+        utility=lambda t, y: t.a * y.x**3,
+        cost=lambda t, y: y.x**4,
+    ).solve()
+    assert solution.table.x.to_numpy() == approx([-0.225, 0.75], abs=1e-4)
+
+
+def test_a_supremum_at_infinity_is_approached_by_a_finite_menu():
+    solution = line([2, 3], utility=lambda t, y: t.a * (1 - np.exp(-y.x)), cost=None).solve()
+    assert solution.objective == approx(2)
+    assert np.isfinite(solution.table.x).all()
+
+
+def test_a_light_type_can_meet_an_average_alone():
+    constraints = [
+        sl.IC(),
+        sl.IR(),
+        sl.Each(lambda t, y: y.x * (t.a < 2) <= 1),
+        sl.Average(lambda t, y: y.x) >= 1.1,
+    ]
+    model = line([1, 2], weights=[1, 1e-8], constraints=constraints)
+    assert model.solve("interior", strict=False, max_iterations=5).status == "inaccurate"
+
+
+def test_a_light_type_with_endless_surplus_leaves_no_bound():
+    model = line([1, 1.2, 2], weights=[1, 1, 1e-12], cost=lambda t, y: 1.5 * y.x)
+    assert model.solve("cvxpy:clarabel", strict=False).certificate.bound is None
+
+
+def test_an_average_bounds_a_light_type():
+    constraints = [sl.IC(), sl.IR(), sl.Average(lambda t, y: y.x) <= 1]
+    model = line([1, 2], weights=[1, 1e-12], cost=None, constraints=constraints)
+    assert model.solve("interior", strict=False, max_iterations=3).status == "inaccurate"
+    assert model.solve().objective == approx(2, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_first_best_at_the_bounds_keeps_its_units(seed):
+    tastes = np.random.default_rng(seed).uniform(1, 1.4, 5)
+    solution = line(
+        tastes,
+        allocation={"x": sl.Real(lambda t: t.a * 0.7, 50)},
+        cost=lambda t, y: y.x**2 / 4 + abs(y.x - 0.5),
+        constraints=[sl.IR()],
+    ).solve("interior")
+    x = 0.7 * tastes
+    assert solution.objective == approx(np.mean(tastes * x - x**2 / 4 - (x - 0.5)))
+
+
+@pytest.mark.parametrize("units", [(1, 1, 1), (1e-4, 1e4, 1e4)])
+@pytest.mark.parametrize("seed", range(3))
+def test_substitutes_under_a_kinked_cost_are_certified(seed, units):
+    values = np.random.default_rng(seed).uniform(0, 2, (12, 3))
+    goods = list(zip("abc", "xyz", units, strict=True))
+
+    def cost(t, y):
+        total = sum(y[good] / unit for _, good, unit in goods)
+        return np.maximum(total / 2, 3 * total - 2)
+
+    solution = sl.Screening(
+        types=dict(zip("abc", values.T, strict=True)),
+        allocation={good: sl.Real(0, unit) for _, good, unit in goods},
+        utility=lambda t, y: sum(t[taste] * y[good] / unit for taste, good, unit in goods),
+        cost=cost,
+        rent_weight=0,
+    ).solve("interior")
+    rows, bounds = [[0.5, 0.5, 0.5, -1], [3, 3, 3, -1]], [(0, 1)] * 3 + [(None, None)]
+    best = [-linprog(np.r_[-own, 1], rows, [0, 2], bounds=bounds).fun for own in values]
+    assert solution.objective == approx(np.mean(best))
+    assert solution.certificate.bound >= np.mean(best) - 1e-9
