@@ -15,7 +15,8 @@ from ..reference.attempts import attempts
 from ..reference.cvxpy_terms import to_cvxpy
 from .problem import Restriction, ScreeningAnswer, ScreeningProblem
 
-_BYTES_PER_ENTRY = 500
+# Peaks measured at 200 and 400 types run from 320 for Clarabel to 700 for SCS.
+_BYTES_PER_ENTRY = 800
 
 
 class Formulation:

@@ -17,7 +17,9 @@ from ..reference.attempts import attempts
 from ..reference.pyomo_terms import at_most_zero, to_pyomo
 from .problem import ScreeningAnswer, ScreeningProblem
 
-_BYTES_PER_ENTRY = 900
+# Peaks measured at 200 and 400 types reach 880 with HiGHS, and 2,450 with POUNCE's own process.
+_BYTES_PER_ENTRY = 1100
+_NONLINEAR_SOLVER = 3
 
 
 class Formulation:
@@ -72,10 +74,10 @@ class Formulation:
             self.average.append(add(r.name, rule=at_most_zero(body, r.equality, rent[0])))
 
 
-def _require_fit(problem: ScreeningProblem) -> None:
+def _require_fit(problem: ScreeningProblem, factor: int = 1) -> None:
     count = problem.pairs.count
     entries = count * (len(problem.names) + 2) * (1 if problem.mimicking.affine else 2)
-    require_memory(_BYTES_PER_ENTRY * entries, f"its {count:,} incentive constraints")
+    require_memory(factor * _BYTES_PER_ENTRY * entries, f"its {count:,} incentive constraints")
 
 
 def export(problem: ScreeningProblem) -> Any:
@@ -90,7 +92,7 @@ def refusal(problem: ScreeningProblem, solver: str) -> str | None:
     if solver == "highs" and not (problem.convex and linear_rows and problem.surplus.quadratic):
         return "HiGHS takes only linear constraints with a linear or concave quadratic objective"
     try:
-        _require_fit(problem)
+        _require_fit(problem, 1 if solver == "highs" else _NONLINEAR_SOLVER)
     except Unsuitable as reason:
         return str(reason)
     return pyomo_solvers.missing(solver)
