@@ -1,5 +1,6 @@
 """screenlang: state an incentive problem in Python, and get an answer that has been checked."""
 
+from ._bargaining.model import Bargaining
 from ._constraints import IC, IR, Average, Each
 from ._errors import (
     BackendError,
@@ -9,6 +10,8 @@ from ._errors import (
     ScreenlangError,
     UnboundedError,
 )
+from ._markets.model import Market
+from ._markets.utilities import Leontief, MinOf, Piecewise
 from ._screening.model import Screening
 from ._tables import grid
 from ._variables import Real
@@ -20,10 +23,15 @@ __all__ = [
     "IR",
     "Average",
     "BackendError",
+    "Bargaining",
     "Each",
     "InfeasibleError",
+    "Leontief",
+    "Market",
+    "MinOf",
     "ModelError",
     "NotConverged",
+    "Piecewise",
     "Real",
     "Screening",
     "ScreenlangError",

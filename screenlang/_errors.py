@@ -47,6 +47,8 @@ class NotConverged(ScreenlangError):
 
 def quote(label: Any) -> str:
     """Show a label as the user would type it."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(quote, label))})"
     return repr(label.item() if isinstance(label, np.generic) else label)
 
 
@@ -67,3 +69,7 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]

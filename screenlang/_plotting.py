@@ -18,6 +18,14 @@ def plain(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
+def label_ticks(axis: Any, labels: Any) -> None:
+    """Put the user's labels at 0, 1, 2, ..., thinned out and turned as needed to stay legible."""
+    step = 1 + (len(labels) - 1) // (15 if len(labels) > 30 else 30)
+    shown = [plain(str(label)[:24]) for label in labels[::step]]
+    turned = axis.axis_name == "x" and sum(len(text) + 1 for text in shown) > 55
+    axis.set_ticks(range(0, len(labels), step), shown, rotation=90 * turned)
+
+
 def draw(view: Callable[..., None], solution: Any, ax: Any, options: dict[str, Any]) -> Figure:
     known = list(inspect.signature(view).parameters)[2:]
     for name in options.keys() - set(known):

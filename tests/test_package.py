@@ -30,6 +30,8 @@ import sys, screenlang
 from screenlang._model_files import load, locate
 for backend in ("auto", "pdhg"):
     load(locate("monopolist"), {"n": 4}).solve(backend)
+for name in ("ten_by_ten", "union_and_firm"):
+    load(locate(name), {}).solve()
 print(*sys.modules)
 """
     assert not HEAVY & set(python(code).split())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 import pickle
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import psutil
 
 from .records import Answer
 
@@ -34,14 +36,23 @@ def isolated(function: Callable[..., Answer], arguments: tuple[Any, ...], second
         except subprocess.TimeoutExpired:
             return Answer(native_status="time limit")
         finally:
-            child.kill()
-            child.wait()
+            _kill(child)
         if code != 0:
             return Answer(native_status=f"crashed with exit code {code}")
         result = pickle.loads(mailbox.read_bytes())
     if isinstance(result, Exception):
         raise result
     return result
+
+
+def _kill(child: subprocess.Popen[bytes]) -> None:
+    """End the child and any solver executable that it started."""
+    if child.poll() is None:
+        for solver in psutil.Process(child.pid).children(recursive=True):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                solver.kill()
+    child.kill()
+    child.wait()
 
 
 def _serve(mailbox: Path) -> None:

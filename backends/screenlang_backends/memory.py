@@ -22,11 +22,17 @@ def memory_limit() -> float:
     return 0.8 * total
 
 
-def require_memory(size: float, what: str) -> None:
-    """Refuse ``what`` if its ``size`` in bytes is over the limit."""
+def too_large(size: float, what: str) -> str | None:
+    """Say why ``what`` is refused, if its ``size`` in bytes is over the limit."""
     limit = memory_limit()
-    if size > limit:
-        raise Unsuitable(
-            f"{what} would need about {size / 1e9:,.1f} GB of memory, "
-            f"and the limit on this machine is {limit / 1e9:,.1f} GB"
-        )
+    if size <= limit:
+        return None
+    return (
+        f"{what} would need about {size / 1e9:,.1f} GB of memory, "
+        f"and the limit on this machine is {limit / 1e9:,.1f} GB"
+    )
+
+
+def require_memory(size: float, what: str) -> None:
+    if reason := too_large(size, what):
+        raise Unsuitable(reason)

@@ -59,4 +59,13 @@ BACKENDS: dict[str, list[Backend]] = {
         Backend("pdhg", ".screening.pdhg"),
         *_references("screening"),
     ],
+    "markets": [
+        Backend("interior", ".markets.interior"),
+        Backend("pdhg", ".markets.pdhg"),
+        Backend("frank-wolfe", ".markets.frank_wolfe"),
+        Backend("cutting-plane", ".markets.cutting_plane"),
+        *_references("markets"),
+    ],
+    # A bargain is compiled to a screening problem with one type.
+    "bargaining": [Backend("interior", ".screening.interior"), *_references("screening")],
 }

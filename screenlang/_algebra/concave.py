@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,14 +14,22 @@ Smooth = Callable[[Array], tuple[Array, Array, Array]]
 
 
 def climb(
-    function: Smooth, point: Array, lower: Array, upper: Array, steps: int
+    function: Smooth, point: Array, lower: Array, upper: Array, steps: int, flat: Any = 0.0
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield each trial's points, values and gradients, starting with ``point`` itself."""
+    """Yield each trial's points, values and gradients, starting with ``point`` itself.
+
+    A variable with no curvature stays put if its slope is under ``flat``, or it would drift away.
+    """
     value, gradient, hessian = function(point)
     yield point, value, gradient
     length = np.ones(len(point))
     for _ in range(steps):
-        trial = np.clip(point + _step(point, gradient, hessian, lower, upper, length), lower, upper)
+        idle = (np.einsum("naa->na", hessian) == 0) & (np.abs(gradient) <= flat)
+        trial = np.clip(
+            point + _step(point, np.where(idle, 0.0, gradient), hessian, lower, upper, length),
+            lower,
+            upper,
+        )
         new_value, new_gradient, new_hessian = function(trial)
         yield trial, new_value, new_gradient
         # Near the top, values drown in rounding and only the slope shows progress.

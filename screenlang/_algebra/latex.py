@@ -89,3 +89,30 @@ def formula(term: Term, subscripts: Mapping[str, str]) -> str:
 
     result = replay(term, leaf, call)
     return _print(result if isinstance(result, sympy.Basic) else _constant(result))
+
+
+def comparison(term: Term, subscripts: Mapping[str, str]) -> str:
+    return f" {_INFIX[term.operation]} ".join(formula(side, subscripts) for side in term.args)
+
+
+def between(variable: Any, shown: str, subscripts: Mapping[str, str]) -> str:
+    """Write a variable's bounds, or nothing if it has none."""
+    low, high = (
+        formula(end.term, subscripts)
+        if callable(end)
+        else ""
+        if end is None or np.isinf(end)
+        else number(end)
+        for end in (variable.lower, variable.upper)
+    )
+    return r" \le ".join(filter(None, [low, shown, high])) if low or high else ""
+
+
+def program(objective: str, constraints: list[str], sense: str = "max") -> str:
+    rows = [row for row in constraints if row]
+    lines = [
+        rf"\{sense} \quad & {objective}",
+        *(rf"\text{{subject to}} \quad & {row}" for row in rows[:1]),
+    ]
+    body = " \\\\\n".join(lines + [f"& {row}" for row in rows[1:]])
+    return f"$$\\begin{{aligned}}\n{body}\n\\end{{aligned}}$$"

@@ -101,12 +101,12 @@ class Translator:
             return self._symbol(id(term), PairData(self._scope, term))
         if operation is np.where and CHOICE not in term.args[0].roles:
             chosen = self._translate(apply(np.not_equal, term.args[0], 0), what, done)
-            total = sympy.S.Zero
+            options = []
             for share, branch in zip((chosen, 1 - chosen), term.args[1:], strict=True):
                 known = len(self.domain)
-                total += share * self._convert(branch, what, {})
+                options.append(self._convert(branch, what, {}))
                 self.domain[known:] = [share * needed for needed in self.domain[known:]]
-            return total
+            return self._only_for(chosen, *options) + self._only_for(1 - chosen, *options[::-1])
         if operation not in SYMPY:
             raise ModelError(
                 f"{what} applies {operation.__name__} to a decision variable, and the result may "
@@ -120,6 +120,19 @@ class Translator:
             fractional = self._translate(term.args[1] % 1 != 0, what, done)
             self.domain.append(fractional * operands[0])
         return SYMPY[operation](*operands)
+
+    def _only_for(self, share: sympy.Expr, branch: sympy.Expr, other: sympy.Expr) -> sympy.Expr:
+        """Return share · branch, with its roots and logarithms defined where the share is zero."""
+
+        def fragile(part: sympy.Expr) -> bool:
+            root = part.is_Pow and not (part.exp.is_Integer and part.exp > 0)
+            limited = root or isinstance(part, sympy.log)
+            return limited and part.args[0].has(*self.variables) and not other.has(part)
+
+        def guarded(part: sympy.Expr) -> sympy.Expr:
+            return part.func(share * part.args[0] + 1 - share, *part.args[1:])
+
+        return share * branch.replace(fragile, guarded)
 
     def _column(self, term: Term, what: str) -> sympy.Expr:
         table = self._scope.table

@@ -16,6 +16,7 @@ from .tape import CHOICE, OTHER, TYPE, Term, Untraceable, as_term, column, colum
 
 _PARAMETERS = {
     (TYPE,): "t",
+    (CHOICE,): "x",
     (TYPE, CHOICE): "t, y",
     (OTHER, TYPE): "i, j",
     (OTHER, TYPE, CHOICE): "i, j, y",
@@ -74,8 +75,10 @@ class Traced:
 class Scope:
     """The columns and decision variables that a model's functions may read."""
 
-    def __init__(self, table: pd.DataFrame, choices: Sequence[str]) -> None:
-        self.table, self.choices = table, tuple(choices)
+    def __init__(
+        self, table: pd.DataFrame, choices: Sequence[str], noun: str = "allocation variable"
+    ) -> None:
+        self.table, self.choices, self._noun = table, tuple(choices), noun
         self._columns: dict[Any, Any] = {}
 
     def values(self, leaf: Term) -> Any:
@@ -126,7 +129,9 @@ class Scope:
         """
         _require_signature(function, what, _PARAMETERS[roles])
         attempts: list[Callable[[Any, str, tuple[str, ...]], Traced]] = [self._on_symbols]
-        attempts += [self._on_columns] * (OTHER not in roles) + [self._on_rows] * (roles == (TYPE,))
+        attempts += [self._on_columns] * (TYPE in roles and OTHER not in roles) + [
+            self._on_rows
+        ] * (roles == (TYPE,))
         failures: list[Exception] = []
         for attempt in attempts:
             try:
@@ -148,7 +153,7 @@ class Scope:
             return column(role, name)
 
         if role == CHOICE:
-            return Record(self.choices, symbol, f"{what} reads an unknown allocation variable,")
+            return Record(self.choices, symbol, f"{what} reads an unknown {self._noun},")
         return Record(list(self.table), read or symbol, f"{what} reads an unknown type column,")
 
     def _on_symbols(self, function: Any, what: str, roles: tuple[str, ...]) -> Traced:

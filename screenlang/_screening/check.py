@@ -64,9 +64,8 @@ def money_scale(compiled: Compiled, y: Array, rents: Array) -> float:
     natural, stakes = compiled.natural, compiled.survey.stakes
     varying = natural.surplus.using(varying_part(natural.surplus)).at(np.arange(natural.size))
     sizes = np.abs(varying.value(compiled.forward(y))) + np.abs(rents - natural.outside)
-    return float(
-        np.clip(np.nan_to_num(natural.weights @ sizes), compiled.survey.floor, 1e3 * stakes)
-    )
+    size, floor = float(np.nan_to_num(natural.weights @ sizes)), compiled.survey.floor
+    return min(size, 1e3 * stakes) if size > 1e-3 * floor else floor
 
 
 def incentive_breaches(statement: Statement, y: Array, rents: Array) -> tuple[float, Temptation]:

@@ -137,7 +137,8 @@ class Lagrangian:
         steepest = np.where(curved | (weights == 0), np.inf, 2 * FLAT * self._scale * weights)
         highest, attained = np.full(len(point), np.inf), np.full(len(point), -np.inf)
         for softness in 10.0 ** -np.arange(4, 12) if self._kinked else [0.0]:
-            trials = climb(partial(self.derivatives, softness=softness), point, *self._inside, 40)
+            smooth = partial(self.derivatives, softness=softness)
+            trials = climb(smooth, point, *self._inside, 40, flat)
             top = np.full(len(point), -np.inf)
             for trial, value, gradient in itertools.islice(trials, 15 if self._kinked else None):
                 point, top = np.where((value > top)[:, None], trial, point), np.fmax(top, value)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from .._algebra import latex
 from .._algebra.tape import CHOICE, OTHER, TYPE, Term
 from .._constraints import IC, IR
@@ -48,14 +46,5 @@ def mathematics(statement: Statement) -> str:
             rf"\sum_i w_i \left({_own(c.left)}\right) {_RELATIONS[c.sense]} {_own(c.right)}"
         )
     for name, variable in statement.arguments["allocation"].items():
-        low, high = (
-            _own(bound) if callable(bound) or (bound is not None and np.isfinite(bound)) else ""
-            for bound in (variable.lower, variable.upper)
-        )
-        if low or high:
-            rows.append(r" \le ".join(filter(None, [low, f"{latex.name(name)}_i", high])))
-    lines = [rf"\max \quad & {objective}"]
-    lines += [rf"\text{{subject to}} \quad & {row}" for row in rows[:1]] + [
-        f"& {row}" for row in rows[1:]
-    ]
-    return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$"
+        rows.append(latex.between(variable, f"{latex.name(name)}_i", {TYPE: "i"}))
+    return latex.program(objective, rows)

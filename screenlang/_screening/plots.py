@@ -15,7 +15,7 @@ from matplotlib.patches import FancyArrowPatch
 
 from .._algebra.tape import CHOICE, walk
 from .._errors import ModelError, listing, quote, suggestion
-from .._plotting import plain
+from .._plotting import label_ticks, plain
 
 if TYPE_CHECKING:
     from .solution import ScreeningSolution
@@ -69,10 +69,7 @@ def _type_space(solution: ScreeningSolution, ax: Any, x: Any, y: Any) -> list[An
             coordinates.append(table[name].to_numpy(dtype=float))
         else:
             codes, labels = pd.factorize(table[name].astype(str))
-            axis.set_ticks(
-                range(len(labels))[:: 1 + len(labels) // 12],
-                [plain(s) for s in labels[:: 1 + len(labels) // 12]],
-            )
+            label_ticks(axis, labels)
             coordinates.append(codes.astype(float))
     return coordinates
 

@@ -9,8 +9,8 @@ from ..isolation import isolated
 from ..records import Answer, Control
 
 # A solve with more constraints than this takes seconds, and cannot be interrupted in process.
-_ISOLATE_ABOVE = 20_000
-# HiGHS's quadratic solver fails erratically, and a different setting often gets through.
+_ISOLATE_ABOVE, _ISOLATE_HIGHS_ABOVE = 20_000, 1_000
+# HiGHS's quadratic solver fails erratically, and another setting often gets through.
 _MARGINS = {"scs": (1e-2, 1e-4), "highs": (1e-3, 1e-6, 1.0)}
 
 Attempt = Callable[[Any, str, float, float], Answer]
@@ -23,7 +23,7 @@ def attempts(
     margins = _MARGINS.get(solver, (1e-3, 1e-6))
     for accuracy in dict.fromkeys(max(control.tol * margin, 1e-13) for margin in margins):
         arguments = (problem, solver, accuracy, min(max(control.remaining, 1e-3), 1e8))
-        if constraints > _ISOLATE_ABOVE:
+        if constraints > (_ISOLATE_HIGHS_ABOVE if solver == "highs" else _ISOLATE_ABOVE):
             answer = isolated(attempt, arguments, 1.1 * control.remaining)
         else:
             answer = attempt(*arguments)

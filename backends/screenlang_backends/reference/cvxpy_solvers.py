@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -35,7 +37,23 @@ def run(problem: Any, solver: str, accuracy: float, seconds: float) -> tuple[str
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Our own check says whether the answer is accurate.
         try:
-            problem.solve(solver=solver.upper(), **settings[solver])
+            options = settings[solver]
+            data, chain, back = problem.get_problem_data(solver.upper(), solver_opts=options)
+            solve = functools.partial(chain.solve_via_data, problem, solver_opts=options)
+            raw = _ecos(solve, data) if solver == "ecos" else solve(data)
+            if solver == "scs" and raw["info"]["status"] == "interrupted":
+                raise KeyboardInterrupt  # SCS catches the signal itself.
+            problem.unpack_results(raw, chain, back)
         except cp.SolverError:
             return "solver error", 0
     return problem.status, max(int(problem.solver_stats.num_iters or 0), 0)
+
+
+def _ecos(solve: Callable[[Any], Any], data: Any) -> Any:
+    """ECOS's line search jams erratically on logarithms. Rescaling the objective often frees it."""
+    for factor in (1.0, 10.0, 0.1, 100.0, 3.0):
+        raw = solve(data | {"c": data["c"] * factor})
+        if raw["info"]["exitFlag"] >= 0:
+            break
+    raw["info"]["pcost"] /= factor
+    return raw | {"y": raw["y"] / factor, "z": raw["z"] / factor}

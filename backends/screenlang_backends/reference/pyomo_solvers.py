@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import logging
 import shutil
+import subprocess
 from typing import Any
 
 import pyomo.environ as pyo
@@ -38,13 +39,18 @@ def run(model: Any, solver: str, accuracy: float, seconds: float) -> tuple[str, 
         engine = SolverFactory(solver)
         if solver != "highs":
             engine.config.writer_config.linear_presolve = False  # It would lose the duals.
-        results = engine.solve(
-            model,
-            load_solutions=False,
-            raise_exception_on_nonoptimal_result=False,
-            time_limit=seconds,
-            solver_options=options,
-        )
+        try:
+            results = engine.solve(
+                model,
+                load_solutions=False,
+                raise_exception_on_nonoptimal_result=False,
+                time_limit=seconds,
+                solver_options=options,
+            )
+        except subprocess.TimeoutExpired:
+            return "time limit", 0, None
+        except ValueError:  # Pyomo evaluates the objective at the solver's last point.
+            return "stopped where a function is undefined", 0, None
     status, extra = results.termination_condition.name, results.extra_info
     counts = [extra[name] for name in extra if name.endswith("iteration_count")]
     iterations = sum(max(int(count or 0), 0) for count in counts)

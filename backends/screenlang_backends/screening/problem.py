@@ -84,7 +84,7 @@ class ScreeningProblem:
     - each of ``each`` for every type, and each of ``average`` in the weighted mean.
 
     ``start`` is an allocation inside the bounds. ``position`` places similar types close together.
-    Errors are relative to the size of surplus and rents, or to ``least_scale`` if that is larger.
+    Errors are relative to the size of surplus and rents, or to ``least_scale`` if nobody trades.
     """
 
     names: tuple[str, ...]

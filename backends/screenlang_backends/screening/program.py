@@ -93,7 +93,8 @@ class Program:
         """Return the size of the sums at stake, against which errors are measured."""
         y, rents = self.split(x)
         sizes = np.abs(self._surplus.value(y)) + np.abs(rents - self.problem.outside)
-        return float(np.clip(self.problem.weights @ sizes, self.problem.least_scale, 1e3))
+        size, floor = float(self.problem.weights @ sizes), self.problem.least_scale
+        return min(size, 1e3) if size > 1e-3 * floor else floor
 
     def gradient(self, x: Array) -> Array:
         pull = self._damping - self.mass[:, None] * self._surplus.gradient(self.split(x)[0])

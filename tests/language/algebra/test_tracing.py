@@ -30,6 +30,7 @@ HALF = np.eye(2) / 2
         lambda t, y: np.linalg.norm([y.x, y.z]) ** 2 / 2,
         lambda t, y: np.float64(0.5) * (np.power(y.x, 2) + np.square(y.z)),
         lambda t, y: np.where(t.a > 0, y.x**2 + y.z**2, y.x) / 2,
+        lambda t, y: np.where(t.a > 0, y.x**2 + y.z**2, np.log(y.x - 9)) / 2,
         lambda t, y: ((t.a > 0) + (t.b > 0)) * (y.x**2 + y.z**2) / 4,
     ],
 )

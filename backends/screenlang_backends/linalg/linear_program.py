@@ -1,0 +1,109 @@
+"""A linear program in HiGHS that grows between solves, each of which starts from the last basis."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from ..records import Array, Control, Index
+
+_SLICE = 0.5
+_Status = highspy.HighsModelStatus
+
+
+class LinearProgram:
+    """Maximise cost · x. A row's dual is the derivative of the optimum in its bound."""
+
+    def __init__(self) -> None:
+        self._highs = highspy.Highs()
+        # Presolve would throw away the basis when a solve is cut into slices.
+        options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
+        options |= dict.fromkeys(
+            ["primal_feasibility_tolerance", "dual_feasibility_tolerance"], 1e-10
+        )
+        for name, value in options.items():
+            _require(self._highs.setOptionValue(name, value))
+        self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._highs.getNumRow(), self._highs.getNumCol()
+
+    def add_rows(self, matrix: Any, lower: Any, upper: Any) -> None:
+        """Add ``lower <= matrix @ x <= upper``."""
+        count = matrix.shape[0]
+        _require(
+            self._highs.addRows(
+                count, *_filled(count, lower, upper), *_packed(sp.csr_array(matrix))
+            )
+        )
+
+    def add_columns(self, matrix: Any, cost: Any, lower: Any, upper: Any) -> None:
+        count = matrix.shape[1]
+        _require(
+            self._highs.addCols(
+                count, *_filled(count, cost, lower, upper), *_packed(sp.csc_array(matrix))
+            )
+        )
+
+    def set_costs(self, columns: Index, cost: Any) -> None:
+        _require(
+            self._highs.changeColsCost(
+                len(columns), columns.astype(np.int32), *_filled(len(columns), cost)
+            )
+        )
+
+    def set_bounds(self, columns: Index, lower: Any, upper: Any) -> None:
+        _require(
+            self._highs.changeColsBounds(
+                len(columns), columns.astype(np.int32), *_filled(len(columns), lower, upper)
+            )
+        )
+
+    def set_row_bounds(self, row: int, lower: float, upper: float) -> None:
+        _require(self._highs.changeRowBounds(row, lower, upper))
+
+    def solve(self, control: Control) -> str:
+        """Return "optimal", "infeasible", "time limit" or "failed".
+
+        HiGHS runs half a second at a time, so that Ctrl-C is heard. If it is lost in rounding, it
+        starts once more from no basis.
+        """
+        highs, retried = self._highs, False
+        while True:
+            highs.setOptionValue(
+                "time_limit", highs.getRunTime() + float(np.clip(control.remaining, 0.01, _SLICE))
+            )
+            highs.run()
+            status = highs.getModelStatus()
+            if status in (_Status.kOptimal, _Status.kInfeasible):
+                return "optimal" if status == _Status.kOptimal else "infeasible"
+            if control.expired:
+                return "time limit"
+            if status != _Status.kTimeLimit:
+                if retried:
+                    return "failed"
+                highs.clearSolver()
+                retried = True
+
+    def solution(self) -> tuple[Array, Array]:
+        """Return the columns' values and the rows' duals."""
+        found = self._highs.getSolution()
+        return np.array(found.col_value), np.array(found.row_dual)
+
+
+def _filled(count: int, *values: Any) -> list[Array]:
+    return [value + np.zeros(count) for value in values]
+
+
+def _packed(matrix: Any) -> tuple[int, Index, Index, Array]:
+    starts, indices = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+    return matrix.nnz, starts, indices, matrix.data.astype(float)
+
+
+def _require(status: Any) -> None:
+    if status == highspy.HighsStatus.kError:  # HiGHS returns its errors, and does not raise them.
+        raise ArithmeticError("HiGHS rejected a coefficient or an option")

@@ -1,0 +1,1 @@
+"""Nash bargaining over any convex feasible set."""

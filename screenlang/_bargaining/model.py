@@ -1,0 +1,157 @@
+"""The ``Bargaining`` model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from screenlang_backends.records import Answer
+from screenlang_backends.screening.problem import ScreeningProblem
+
+from .._algebra import latex
+from .._algebra.tape import CHOICE
+from .._errors import counted
+from .._model import Model
+from .._screening.model import Screening
+from .._solution import Certificate
+from .._variables import Real
+from . import programs
+from .solution import BargainingSolution
+from .statement import Statement
+
+
+class Bargaining(Model[BargainingSolution]):
+    """Players choose a point x of a convex set by Nash bargaining::
+
+        maximise    Σ_players power · log(utility(x) − disagreement)
+        subject to  every condition in feasible
+
+    ``players`` maps names to concave utilities. ``disagreement`` (0 by default) and ``power`` (1)
+    map names to numbers.
+
+    >>> model = sl.Bargaining(
+    ...     variables={"wage": sl.Real(0), "profit": sl.Real(0)},
+    ...     feasible=[lambda x: x.wage + x.profit <= 1],
+    ...     players={"union": lambda x: np.sqrt(x.wage), "firm": lambda x: x.profit},
+    ... )
+    >>> print(round(model.solve().values["wage"], 6))
+    0.333333
+    """
+
+    _family = "bargaining"
+    _statement: Statement
+    _rough: programs.Frame
+
+    def __init__(
+        self,
+        *,
+        variables: Mapping[str, Real],
+        feasible: Iterable[Callable[[Any], Any]] = (),
+        players: Mapping[Any, Callable[[Any], Any]],
+        disagreement: Any = None,
+        power: Any = None,
+    ) -> None:
+        statement = Statement(variables, feasible, players, disagreement, power)
+        vars(self).update(
+            _statement=statement,
+            _arguments=statement.arguments,
+            _rough=programs.rough_frame(statement),
+        )
+
+    def __repr__(self) -> str:
+        statement = self._statement
+        return f"Bargaining({list(statement.players)} over {list(statement.variables)})"
+
+    def _repr_latex_(self) -> str:
+        statement, plain = self._statement, {CHOICE: ""}
+        terms = [
+            (f"{latex.number(power)}\\," if power != 1 else "")
+            + rf"\log\left({latex.formula(utility.term - least, plain)}\right)"
+            for utility, least, power in zip(
+                statement.players.values(), statement.disagreement, statement.power, strict=True
+            )
+        ]
+        rows = [latex.comparison(condition.term, plain) for condition in statement.feasible]
+        rows += [
+            latex.between(variable, latex.name(name), plain)
+            for name, variable in statement.variables.items()
+        ]
+        return latex.program(" + ".join(terms), rows)
+
+    @cached_property
+    def _frame(self) -> programs.Frame:
+        with np.errstate(all="ignore"):
+            return programs.fair_frame(self._statement, self._rough)
+
+    @cached_property
+    def _program(self) -> Screening:
+        return programs.nash_program(self._statement, self._frame)
+
+    @property
+    def _problem(self) -> ScreeningProblem:
+        return self._program._problem
+
+    def _automatic(self) -> list[str]:
+        return ["interior", "cvxpy:clarabel", "pyomo:pounce"]
+
+    def _judge(self, answer: Answer, tol: float) -> BargainingSolution:
+        statement, found = self._statement, self._program._judge(answer, tol)
+        point, total = (
+            found._answer.allocation[0, : len(statement.variables)],
+            float(statement.power.sum()),
+        )
+        objective = float(
+            statement.power @ np.log(statement.utilities(point) - statement.disagreement)
+        )
+        inner = found.certificate
+        certificate = Certificate(
+            violation=inner.violation if np.isfinite(objective) else np.inf,
+            bound=inner.bound,
+            gap=None if inner.bound is None else abs(inner.bound - objective) / total,
+            residual=None if inner.residual is None else inner.residual * inner.scale / total,
+            scale=total,
+        )
+        return BargainingSolution(
+            objective=objective,
+            certificate=certificate,
+            _statement=statement,
+            _frame=self._frame,
+            _point=point,
+        )
+
+    def _diagnose(self, time_left: float, failed: bool) -> None:
+        if failed:
+            programs.refuse_if_unbounded(self._statement, time_left)
+
+    def _explanation(self) -> list[str]:
+        statement, convex = self._statement, self._problem.convex
+        return [
+            f"A bargain among {counted(len(statement.players), 'player')} over "
+            f"{counted(len(statement.variables), 'variable')}, with "
+            f"{counted(len(statement.feasible), 'condition')}.",
+            "The set is convex and the utilities are concave, so an answer can be certified as "
+            "globally optimal."
+            if convex
+            else "The set is not provably convex, or a utility is not provably concave. "
+            'The best status is "stationary".',
+            '"auto" picks interior, which needs nothing loaded or compiled for so small a program.',
+        ]
+
+    def _exported(self) -> ScreeningProblem:
+        problem, statement = self._program._compiled.export, self._statement
+        names = [*statement.variables, *(f"gain of {name}" for name in statement.players)]
+        return replace(problem, names=(*names, *problem.names[len(names) :]))
+
+    def _to_cvxpy(self) -> Any:
+        from screenlang_backends.screening.cvxpy_model import export
+
+        return export(self._exported())
+
+    def _to_pyomo(self) -> Any:
+        from screenlang_backends.screening.pyomo_model import export
+
+        return export(self._exported())

@@ -1,0 +1,190 @@
+"""The convex programs behind a bargain, each stated as a screening model with one type.
+
+That gives them screening's proofs of convexity, its solvers and its check. Each player's gain is a
+further variable, at most (utility − disagreement) / unit, so that a solver may start anywhere.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from screenlang_backends.records import Array
+
+from .._constraints import Each
+from .._errors import InfeasibleError, ModelError, UnboundedError, listing, quote
+from .._screening.model import Screening
+from .._variables import Real
+from .statement import Statement
+
+# Gains under this share of a player's stakes cannot be told from none.
+_NO_GAIN = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A point in the bounds, the variables' typical ranges, and the players' typical gains."""
+
+    start: Array
+    unit: Array
+    gain: Array
+
+
+def _named(statement: Statement, y: Any) -> dict[str, Any]:
+    return {name: y[f"v{k}"] for k, name in enumerate(statement.variables)}
+
+
+def _model(
+    statement: Statement, surplus: Callable[..., Any], extra: Sequence[Real], more: list[Each]
+) -> Screening:
+    def holds(condition: Callable[..., Any]) -> Each:
+        return Each(lambda t, y: condition(_named(statement, y)))
+
+    return Screening(
+        types=pd.DataFrame({"only": [0]}),
+        allocation={f"v{k}": v for k, v in enumerate([*statement.variables.values(), *extra])},
+        surplus=surplus,
+        constraints=[*map(holds, statement.feasible), *more],
+        rent_weight=0,
+    )
+
+
+def _selfish(statement: Statement, player: Any, more: list[Each]) -> Screening:
+    return _model(statement, lambda t, y: statement.players[player](_named(statement, y)), [], more)
+
+
+def _gain(statement: Statement, k: int, y: Any) -> Any:
+    return list(statement.players.values())[k](_named(statement, y)) - statement.disagreement[k]
+
+
+def with_gains(
+    statement: Statement,
+    frame: Frame,
+    objective: Callable[[list[Any]], Any],
+    gain: Real,
+    shared: bool = False,
+) -> Screening:
+    """Maximise a function of the gains, which with ``shared`` are all one variable."""
+    first, players = len(statement.variables), range(len(statement.players))
+    names = [f"v{first + k * (not shared)}" for k in players]
+
+    def attainable(k: int, t: Any, y: Any) -> Any:
+        return y[names[k]] <= _gain(statement, k, y) / frame.gain[k]
+
+    count, links = len(set(names)), [Each(functools.partial(attainable, k)) for k in players]
+    model = _model(
+        statement, lambda t, y: objective([y[name] for name in names]), [gain] * count, links
+    )
+
+    compiled, unit = model._compiled, np.r_[frame.unit, np.ones(count)]
+    margin = np.minimum(unit, compiled.upper - compiled.lower) / 100
+    start = np.clip(
+        np.r_[frame.start, np.full(count, 0.5)], compiled.lower + margin, compiled.upper - margin
+    )
+    stakes = statement.power.sum()
+    survey = replace(
+        compiled.survey, start=start, unit=unit, stakes=stakes, floor=stakes, escapes=False
+    )
+    vars(model)["_compiled"] = replace(
+        compiled, natural=replace(compiled.natural, start=start), survey=survey
+    )
+    return model
+
+
+def rough_frame(statement: Statement) -> Frame:
+    """Take units from a search for each player's favourite point."""
+    try:
+        surveys = [_selfish(statement, player, [])._compiled.survey for player in statement.players]
+    except InfeasibleError:
+        raise _empty() from None
+    except ModelError as error:
+        raise ModelError(
+            "A root or logarithm is undefined everywhere within the bounds. Change the bounds or "
+            "the function."
+        ) from error
+    # A search reports a unit of 1 for a variable that its player does not care about.
+    units, starts = np.array([(survey.unit, survey.start[0]) for survey in surveys]).swapaxes(0, 1)
+    keenest = np.where(units == 1, 0.0, units).argmax(axis=0), np.arange(units.shape[1])
+    start, unit = starts[keenest], units[keenest]
+    return Frame(start, unit, np.array([survey.stakes for survey in surveys]))
+
+
+def fair_frame(statement: Statement, frame: Frame) -> Frame:
+    """Move to the point that does most for the worst-off player, or raise if all cannot gain."""
+    model = with_gains(
+        statement, frame, lambda gains: gains[0] * statement.power.sum(), Real(None, 1), shared=True
+    )
+    try:
+        found = model.solve(tol=1e-9, strict=False, progress=False)
+    except InfeasibleError:
+        raise _empty() from None
+    bound = found.certificate.bound
+    if bound is not None and bound <= _NO_GAIN * statement.power.sum():
+        blame = found._answer.each[len(statement.feasible) :, 0]
+        names = [
+            quote(n)
+            for n, b in zip(statement.players, blame, strict=True)
+            if b > 1e-6 * blame.max()
+        ]
+        raise InfeasibleError(
+            "No feasible point gives every player more than their disagreement utility. It cannot "
+            f"be done for {listing(names)}{' together' * (len(names) > 1)}. Lower their "
+            "disagreement utilities, or enlarge the feasible set."
+        )
+    point = found._answer.allocation[0, :-1]
+    gains = statement.utilities(point) - statement.disagreement
+    return Frame(point, frame.unit, gains) if (gains > 0).all() else frame
+
+
+def nash_program(statement: Statement, frame: Frame) -> Screening:
+    def objective(gains: list[Any]) -> Any:
+        terms = zip(statement.power, gains, frame.gain, strict=True)
+        return sum(power * (np.log(gain) + np.log(unit)) for power, gain, unit in terms)
+
+    return with_gains(statement, frame, objective, Real(0))
+
+
+def refuse_if_unbounded(statement: Statement, seconds: float) -> None:
+    """Raise if a player's utility can grow without limit while nobody falls below disagreement."""
+
+    def content(k: int, t: Any, y: Any) -> Any:
+        return _gain(statement, k, y) >= 0
+
+    others = [Each(functools.partial(content, k)) for k in range(len(statement.players))]
+    for player in statement.players:
+        try:
+            _selfish(statement, player, others).solve(
+                "interior", time_limit=max(seconds, 0), strict=False, progress=False
+            )
+        except UnboundedError:
+            raise UnboundedError(
+                f"The utility of {quote(player)} can grow without limit. Bound the variables, or "
+                "add a condition to feasible."
+            ) from None
+
+
+def frontier(statement: Statement, frame: Frame, below: float) -> Array:
+    """Return two players' utilities along the Pareto frontier, down to ``below`` units of loss."""
+    points = []
+    for angle in np.linspace(1e-4, np.pi / 2 - 1e-4, 33):
+
+        def blend(gains: list[Any], angle: float = angle) -> Any:
+            return np.cos(angle) * gains[0] + np.sin(angle) * gains[1]
+
+        found = with_gains(statement, frame, blend, Real(-below)).solve(
+            "interior", 1e-4, strict=False, progress=False
+        )
+        if found.certificate.violation < 1e-4:
+            points.append(statement.utilities(found._answer.allocation[0, :-2]))
+    return np.reshape(points, (-1, 2))
+
+
+def _empty() -> InfeasibleError:
+    return InfeasibleError(
+        "The feasible set is empty: no point within the bounds meets every condition. Loosen one."
+    )

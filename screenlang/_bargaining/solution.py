@@ -1,0 +1,60 @@
+"""A checked agreement."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from screenlang_backends.records import Array
+
+from .._errors import listing
+from .._solution import Solution
+from .programs import Frame
+from .statement import Statement
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BargainingSolution(Solution):
+    """The Nash solution of a ``Bargaining`` model."""
+
+    _statement: Statement
+    _frame: Frame
+    _point: Array
+
+    @cached_property
+    def values(self) -> pd.Series:
+        """The agreed value of each variable."""
+        return pd.Series(self._point, list(self._statement.variables), copy=True)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Each player's ``utility``, ``disagreement`` and ``power``."""
+        statement = self._statement
+        columns = {
+            "utility": statement.utilities(self._point),
+            "disagreement": statement.disagreement,
+        }
+        return pd.DataFrame(
+            columns | {"power": statement.power}, list(statement.players), copy=True
+        )
+
+    def _story(self) -> list[str]:
+        if np.isnan(self._point).any():
+            return ["The backend returned no agreement."]
+        gains = self.table.utility - self.table.disagreement
+        return [
+            "The players agree on "
+            f"{listing([f'{name} = {v:.6g}' for name, v in self.values.items()])}.",
+            "Over disagreement, "
+            f"{listing([f'{name} gains {v:.6g}' for name, v in gains.items()])}.",
+        ]
+
+    def _views(self) -> Mapping[str, Callable[..., None]]:
+        from . import plots
+
+        pair = {"set": plots.feasible_set} if len(self._statement.players) == 2 else {}
+        return pair | {"utilities": plots.utilities}

@@ -1,0 +1,116 @@
+"""A bargain's arguments, validated and traced."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from screenlang_backends.records import Array
+
+from .._algebra.symbolic import Translator
+from .._algebra.tape import CHOICE
+from .._algebra.tracing import Scope, Traced
+from .._errors import ModelError, listing, quote, suggestion
+from .._numbers import real_number
+from .._screening.statement import MOST_VARIABLES
+from .._variables import Real
+
+
+class Statement:
+    """What the user said. ``arguments`` repeats it with every function frozen as its tape."""
+
+    def __init__(
+        self, variables: Any, feasible: Any, players: Any, disagreement: Any, power: Any
+    ) -> None:
+        _require_dictionary(variables, 'variables={"wage": sl.Real(0)}')
+        _require_dictionary(players, 'players={"union": lambda x: x.wage}')
+        if len(variables) + len(players) > MOST_VARIABLES:
+            raise ModelError(
+                f"There are {len(variables) + len(players):,} variables and players, and the limit "
+                f"is {MOST_VARIABLES}. To share out goods among many, use sl.Market."
+            )
+        for name, variable in variables.items():
+            plain = isinstance(variable, Real) and not (
+                callable(variable.lower) or callable(variable.upper)
+            )
+            if not (isinstance(name, str) and plain):
+                raise ModelError(
+                    f"variables has {quote(name)}: {variable!r:.40}. Give a name and an sl.Real "
+                    "whose "
+                    "bounds are numbers, and state other limits in feasible."
+                )
+        if callable(feasible) or not isinstance(feasible, Iterable):
+            raise ModelError("feasible is not a list. Write feasible=[lambda x: x.a + x.b <= 1].")
+        self.variables: dict[str, Real] = dict(variables)
+        self._scope = Scope(pd.DataFrame({"only": [0]}), list(variables), noun="variable")
+        self.feasible = [self._condition(f, f"feasible[{k}]") for k, f in enumerate(feasible)]
+        self.players = {
+            name: self._function(f, f"The utility of {quote(name)}") for name, f in players.items()
+        }
+        self.disagreement = self._per_player(disagreement, "disagreement", 0.0)
+        self.power = self._per_player(power, "power", 1.0)
+        for name, weight in zip(players, self.power, strict=True):
+            if weight <= 0:
+                raise ModelError(f"power is {weight:g} for {quote(name)}. Give a positive number.")
+        self.arguments = {
+            "variables": self.variables,
+            "feasible": self.feasible,
+            "players": self.players,
+            "disagreement": None
+            if disagreement is None
+            else dict(zip(players, self.disagreement, strict=True)),
+            "power": None if power is None else dict(zip(players, self.power, strict=True)),
+        }
+
+    def utilities(self, point: Array) -> Array:
+        values = dict(zip(self.variables, point, strict=True))
+        return np.array([utility(values) for utility in self.players.values()], dtype=float)
+
+    def _function(self, function: Any, what: str) -> Traced:
+        traced = self._scope.trace(function, what, (CHOICE,))
+        Translator(self._scope).formula(traced.term, what)  # Refuses what has no derivative.
+        return traced
+
+    def _condition(self, function: Any, what: str) -> Traced:
+        traced = self._scope.trace(function, what, (CHOICE,))
+        if traced.term.operation not in (np.less_equal, np.greater_equal, np.equal):
+            raise ModelError(
+                f"{what} is not one comparison of the variables with <=, >= or ==. "
+                "Write it as lambda x: x.a + x.b <= 1, with one function for each condition."
+            )
+        for side in traced.term.args:
+            Translator(self._scope).formula(side, what)
+        return traced
+
+    def _per_player(self, given: Any, what: str, default: float) -> Array:
+        """Read one number for all, a list in the players' order, or values for some by name."""
+        names = list(self.players)
+        if isinstance(given, Mapping | pd.Series):
+            for name in (name for name in dict(given) if name not in self.players):
+                raise ModelError(
+                    f"{what} names {quote(name)}, who is not a player.{suggestion(name, names)} "
+                    f"Use {listing([quote(name) for name in names])}."
+                )
+            values = [given.get(name, default) for name in names]
+        elif np.ndim(given) == 0:
+            values = [default if given is None else given] * len(names)
+        elif len(values := list(given)) != len(names):
+            raise ModelError(
+                f"{what} has {len(values)} values for {len(names)} players. Give one each."
+            )
+        return np.array(
+            [
+                real_number(v, f"The {what} of {quote(n)}")
+                for n, v in zip(names, values, strict=True)
+            ]
+        )
+
+
+def _require_dictionary(given: Any, example: str) -> None:
+    if not isinstance(given, Mapping) or not given:
+        raise ModelError(
+            f"{example.split('=')[0]} must be a dictionary, and not empty. Write {example}."
+        )

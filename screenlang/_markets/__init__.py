@@ -1,0 +1,1 @@
+"""Matching markets solved by Nash bargaining."""

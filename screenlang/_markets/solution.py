@@ -1,0 +1,209 @@
+"""A checked allocation, its tables and its lottery."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from screenlang_backends.markets.problem import Linear, Needs, Pieces
+from screenlang_backends.records import Array, Index
+
+from .._errors import ModelError, counted
+from .._solution import Solution
+from . import lottery
+from .check import Valuation, shadow_prices
+from .statement import Statement
+from .values import Shares, segment_use, utilities
+
+_DENSE_UP_TO = 10_000_000
+MOST_LOTTERY_ENTRIES = 200_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MarketSolution(Solution):
+    """The Nash bargaining solution of a ``Market``."""
+
+    _statement: Statement
+    _shares: Shares
+    _valuation: Valuation
+
+    @cached_property
+    def _utilities(self) -> Array:
+        return utilities(self._statement.utility, self._statement.shape, self._shares)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Each player's ``utility``, ``disagreement`` and ``floor``, which the optimum must reach.
+
+        In a two-sided market the goods follow the agents, and ``side`` tells them apart.
+        """
+        statement, labels = self._statement, self._statement.agents.labels
+        columns: dict[str, Any] = {
+            "utility": self._utilities,
+            "disagreement": statement.disagreement,
+        }
+        columns["floor"] = statement.problem.floors()
+        if statement.two_sided:
+            columns["side"] = np.repeat(["agent", "good"], statement.shape)
+            labels = labels.append(statement.goods[0].labels)
+        return pd.DataFrame(columns, labels, copy=True)
+
+    @cached_property
+    def allocation(self) -> sp.coo_array:
+        """Each agent's share of each good, with an axis for each kind of good."""
+        shape = self._statement.shape
+        return sp.coo_array((self._shares.share, self._shares.members(shape)), shape, copy=True)
+
+    @cached_property
+    def shares(self) -> pd.DataFrame:
+        """The allocation with labels, sparse past ten million cells.
+
+        With several kinds of goods, the columns are the combinations that someone gets.
+        """
+        statement, (agent, bundle, share) = self._statement, self._shares
+        columns = statement.goods[0].labels
+        if len(statement.goods) > 1:
+            used, bundle = np.unique(bundle, return_inverse=True)
+            columns = pd.MultiIndex.from_arrays(np.unravel_index(used, statement.shape[1:]))
+        table = sp.csc_array((share, (agent, bundle)), (statement.shape[0], len(columns)))
+        if np.prod(table.shape, dtype=float) <= _DENSE_UP_TO:
+            return pd.DataFrame(table.toarray(), statement.agents.labels, columns)
+        parts = {
+            k: pd.arrays.SparseArray(table[:, [k]].toarray()[:, 0], fill_value=0.0)
+            for k in range(len(columns))
+        }
+        return pd.DataFrame(parts, statement.agents.labels, copy=False).set_axis(columns, axis=1)
+
+    @cached_property
+    def prices(self) -> pd.Series:
+        """The gain in the objective per extra unit of each good, by (kind, good) if need be."""
+        goods = self._statement.goods
+        labels = goods[0].labels
+        if len(goods) > 1:
+            labels = pd.MultiIndex.from_tuples(
+                [(k, j) for k, kind in enumerate(goods) for j in kind.labels],
+                names=["kind", "good"],
+            )
+        return pd.Series(
+            shadow_prices(self._statement.problem, self._valuation), labels, name="price"
+        )
+
+    def lottery(self) -> list[tuple[float, Index]]:
+        """Return (probability, assignment) pairs that average to the allocation, likeliest first.
+
+        An assignment has the position of each agent's good.
+        """
+        agents, shares = self._statement.shape[0], self._shares
+        if (whole := self._only_assignment()) is not None:
+            return [(1.0, whole)]
+        if (size := int((shares.share < 1 - 1e-12).sum()) * agents) > MOST_LOTTERY_ENTRIES:
+            raise ModelError(
+                f"The lottery could have {size:,} entries, and the limit is "
+                f"{MOST_LOTTERY_ENTRIES:,}. Use draw(seed), which samples it without listing it."
+            )
+        return lottery.decompose(shares, agents, self._statement.capacity)
+
+    def draw(self, seed: Any = None) -> pd.Series | pd.DataFrame:
+        """Return each agent's good in one random assignment, whose odds are the allocation."""
+        statement, assignment = self._statement, self._only_assignment()
+        try:
+            rng = np.random.default_rng(seed)
+        except (TypeError, ValueError):
+            raise ModelError(f"seed is {seed!r:.40}. Give a whole number of at least 0.") from None
+        if assignment is None:
+            assignment = lottery.draw(self._shares, statement.shape[0], statement.capacity, rng)
+        if assignment.ndim > 1:
+            return pd.DataFrame(assignment, statement.agents.labels).rename_axis(columns="kind")
+        return pd.Series(
+            list(statement.goods[0].labels[assignment]), statement.agents.labels, name="good"
+        )
+
+    def _only_assignment(self) -> Index | None:
+        """Return the allocation if it is whole, None if a lottery gives it, or else refuse."""
+        statement, shares = self._statement, self._shares
+        if reason := self._no_lottery():
+            raise ModelError(
+                f"There is no lottery for this allocation: {reason}. Use solution.shares."
+            )
+        if not self._whole:
+            return None
+        goods = np.column_stack(shares.where(shares.share > 0.5).members(statement.shape)[1:])
+        return goods[:, 0] if goods.shape[1] == 1 else goods
+
+    @property
+    def _whole(self) -> bool:
+        return bool((self._shares.share > 1 - 1e-9).sum() == self._statement.shape[0])
+
+    def _no_lottery(self) -> str | None:
+        statement, utility, (agent, bundle, share) = (
+            self._statement,
+            self._statement.utility,
+            self._shares,
+        )
+        if not statement.unit_demand:
+            return "without unit demand, agents hold amounts of goods and not chances of one"
+        if self.certificate.violation > 1e-9:
+            return "it does not satisfy the constraints"
+        if self._whole:
+            return None
+        if len(statement.goods) > 1:
+            return "shares over several kinds of goods need not be a mixture of whole assignments"
+        for j in np.flatnonzero(
+            self._shares.margins(statement.shape)[1] > np.floor(statement.capacity) + 1e-9
+        )[:1]:
+            return f"{statement.goods[0].name(j)} has a fraction of a seat, and it is in use"
+        if isinstance(utility, Linear):
+            return None
+        if isinstance(utility, Needs):
+            alone = np.diff(utility.amounts.indptr) == 1
+            expected = np.where(alone, self._utilities, 0.0)
+        else:
+            whole = (
+                (utility.slopes[agent, bundle] + utility.intercepts[agent]).min(axis=1)
+                if isinstance(utility, Pieces)
+                else (
+                    utility.rates[agent, bundle]
+                    * segment_use(utility.lengths[agent, bundle], 1 + 0 * share)
+                ).sum(axis=1)
+            )
+            expected = np.bincount(agent, whole * share, statement.shape[0])
+        for i in np.flatnonzero(expected < self._utilities * (1 - 1e-7))[:1]:
+            return (
+                f"a lottery would change utilities, since {statement.agents.name(i)} gets "
+                f"{self._utilities[i]:.6g} from the shares and would expect {expected[i]:.6g} from "
+                "whole goods"
+            )
+        return None
+
+    def _story(self) -> list[str]:
+        statement = self._statement
+        gains = self._utilities - statement.disagreement
+        if not np.isfinite(self.objective):
+            return ["The backend returned no allocation in which everyone gains."]
+        mean, least = np.exp(self.objective / statement.power.sum()), int(np.argmin(gains))
+        lines = [
+            f"{counted(statement.shape[0], 'agent')} and "
+            f"{counted(len(statement.capacity), 'good')}. "
+            f"The geometric mean of the gains is {mean:.6g}, and the least is {gains[least]:.6g}, "
+            f"for {statement.player(least)}."
+        ]
+        if statement.unit_demand:
+            sure = int((self._shares.share > 1 - 1e-9).sum())
+            lines.append(
+                f"Agents with a whole good: {sure:,}. Agents with shares: "
+                f"{statement.shape[0] - sure:,}."
+            )
+            if reason := self._no_lottery():
+                lines.append(f"There is no lottery for this allocation: {reason}.")
+        return lines
+
+    def _views(self) -> Mapping[str, Callable[..., None]]:
+        from . import plots
+
+        return {"allocation": plots.allocation, "utilities": plots.utilities}

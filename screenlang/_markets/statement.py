@@ -1,0 +1,247 @@
+"""A market's arguments, validated and aligned."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from screenlang_backends.markets.problem import (
+    MarketProblem,
+)
+from screenlang_backends.records import Array
+
+from .._errors import InfeasibleError, ModelError, capitalised, quote
+from .._numbers import real_array
+from .floors import Floors
+from .tables import Side, aligned, as_array, compact, side
+from .utilities import Leontief, MinOf, Piecewise, read_utility, with_goods_utility
+from .values import Shares, ceilings, equal_share_utilities, utilities
+
+MOST_MEMBERS = 10_000_000  # Of agents, and of bundles.
+
+
+class Statement:
+    """What the user said. ``arguments`` repeats it with private copies of every table."""
+
+    def __init__(self, **given: Any) -> None:
+        if not isinstance(given["unit_demand"], bool | np.bool_):
+            raise ModelError(f"unit_demand is {given['unit_demand']!r:.40}. Give True or False.")
+        self.unit_demand = bool(given["unit_demand"])
+        table = self._find_sides(given)
+        self.two_sided = given["goods_utility"] is not None
+        self.utility, kept = read_utility(given["utility"], table, self._sides)
+        tables = {"utility": kept}
+        if self.two_sided:
+            self.utility, tables["goods_utility"] = with_goods_utility(
+                self.utility, given["goods_utility"], self._sides
+            )
+        self.arguments = {
+            k: tables[k] if k in tables else copy.deepcopy(v) for k, v in given.items()
+        }
+
+        self.capacity = self._read_capacity(given["capacity"])
+        self.power = self._per_player(given["power"], "power", 1.0)
+        for k in np.flatnonzero(self.power <= 0)[:1]:
+            raise ModelError(
+                f"power is {self.power[k]:g} for {self.player(k)}. Give a positive number."
+            )
+        self.disagreement = self._per_player(given["disagreement"], "disagreement", 0.0)
+        if given["endowment"] is not None:
+            if given["disagreement"] is not None:
+                raise ModelError(
+                    "Both disagreement and endowment are given, and the second fixes the first. "
+                    "Drop one."
+                )
+            self.disagreement = utilities(
+                self.utility, self.shape, self._read_endowment(given["endowment"])
+            )
+
+        capacities = np.split(self.capacity, np.cumsum(self.shape[1:-1]))
+        self.fair_share = equal_share_utilities(
+            self.utility, self.shape, capacities, self.unit_demand
+        )
+        self.ceiling = ceilings(self.utility, self.shape, self.capacity, self.unit_demand)
+        self._refuse_indifference()
+        self.problem = MarketProblem(
+            shape=self.shape,
+            utility=self.utility,
+            capacity=self.capacity,
+            unit_demand=self.unit_demand,
+            power=self.power,
+            disagreement=self.disagreement,
+            ceiling=self.ceiling,
+            floors=(floors := Floors(self.fair_share)),
+        )
+        floors.problem = self.problem
+
+    def player(self, position: Any) -> str:
+        count = len(self.agents)
+        return (
+            self.agents.name(position) if position < count else self.goods[0].name(position - count)
+        )
+
+    def players(self, positions: Array) -> str:
+        count = len(self.agents)
+        groups = (
+            (self.agents, positions[positions < count]),
+            (self.goods[0], positions[positions >= count] - count),
+        )
+        return " and ".join(members.names(at) for members, at in groups if len(at))
+
+    def _find_sides(self, given: dict[str, Any]) -> Any:
+        """Name the agents and goods, and return the utility's main table."""
+        utility = given["utility"]
+        field = {Piecewise: "rates", MinOf: "slopes", Leontief: "needs"}.get(type(utility))
+        main = utility if field is None else getattr(utility, field)
+        table, layered = as_array(main, field or "utility"), field in ("rates", "slopes")
+        table = table.toarray() if layered and sp.issparse(table) else table
+        if table.ndim < 2 or (field and table.ndim != 2 + layered) or 0 in table.shape:
+            wanted = "agents by goods" + {"rates": " by segments", "slopes": " by pieces"}.get(
+                field or "", ""
+            )
+            raise ModelError(
+                f"{field or 'utility'} has shape {table.shape}. Give a table of {wanted}."
+            )
+        self.shape: tuple[int, ...] = tuple(map(int, table.shape[: 2 if field else None]))
+        if max(self.shape[0], np.prod(self.shape[1:], dtype=float)) > MOST_MEMBERS:
+            raise ModelError(
+                f"The market has shape {self.shape}, and the limit is {MOST_MEMBERS:,} agents "
+                "and as many combinations of goods. Make it smaller."
+            )
+        if len(self.shape) > 2 and not self.unit_demand:
+            raise ModelError("Several kinds of goods need unit demand. Leave unit_demand True.")
+
+        def labels(value: Any, axis: int, kind: Any) -> pd.Index | None:
+            value = pd.Series(value) if isinstance(value, Mapping) else value
+            return value.axes[axis] if isinstance(value, kind) else None
+
+        frames = [main, given["goods_utility"], given["endowment"]]
+        rows = [labels(x, 0, pd.DataFrame) for x in frames]
+        self.agents = side(
+            "agent",
+            self.shape[0],
+            rows + [labels(given[k], 0, pd.Series) for k in ("disagreement", "power", "endowment")],
+        )
+        if len(self.shape) == 2:
+            columns = [labels(x, 1, pd.DataFrame) for x in frames]
+            self.goods = [
+                side("good", self.shape[1], [*columns, labels(given["capacity"], 0, pd.Series)])
+            ]
+        else:
+            self.goods = [
+                Side(f"kind-{k} good", pd.RangeIndex(size), False)
+                for k, size in enumerate(self.shape[1:])
+            ]
+        self._sides = [self.agents, *self.goods]
+        return table
+
+    def _read_capacity(self, given: Any) -> Array:
+        kinds = len(self.goods)
+        parts = [1.0 if given is None else given] * kinds
+        if kinds > 1 and isinstance(given, list | tuple | np.ndarray):
+            if len(given) != kinds:
+                raise ModelError(
+                    f"capacity has {len(given)} entries, and there are {kinds} kinds of goods. "
+                    "Give one for each kind."
+                )
+            parts = list(given)
+        capacities = [
+            goods.vector(part, "capacity") for goods, part in zip(self.goods, parts, strict=True)
+        ]
+        for goods, capacity in zip(self.goods, capacities, strict=True):
+            for j in np.flatnonzero(capacity < 0)[:1]:
+                raise ModelError(
+                    f"capacity is negative ({capacity[j]:g}) for {goods.name(j)}. Give at least 0."
+                )
+            if self.unit_demand and capacity.sum() < len(self.agents) * (1 - 1e-14):
+                raise InfeasibleError(
+                    f"There are too few seats: {len(self.agents):,} agents need one each, and "
+                    f"{goods.names(np.arange(len(goods)))} can seat {capacity.sum():,.12g}. Raise "
+                    "a "
+                    "capacity, or add a good of zero utility that stands for going without."
+                )
+        return np.concatenate(capacities)
+
+    def _per_player(self, given: Any, what: str, default: float) -> Array:
+        """Read one value for all, the agents' values, all players', or a pair (agents', goods')."""
+        given = (
+            default if given is None else pd.Series(given) if isinstance(given, Mapping) else given
+        )
+        if not self.two_sided:
+            return self.agents.vector(given, what)
+        agents, goods = self.agents, self.goods[0]
+        parts: list[Any]
+        if (
+            isinstance(given, tuple | list)
+            and len(given) == 2
+            and (isinstance(given, tuple) or not all(map(np.isscalar, given)))
+        ):
+            parts = [default if part is None else part for part in given]
+        elif np.ndim(given) == 0:
+            parts = [given, given]
+        elif len(given) != len(agents) + len(goods):
+            parts = [given, default]
+        elif isinstance(given, pd.Series) and given.index.is_unique and agents.named:
+            of_agents = given.index.isin(agents.labels)
+            parts = [given[of_agents], given[~of_agents]]
+        else:
+            parts = np.split(real_array(given, what), [len(agents)])
+        return np.r_[agents.vector(parts[0], what), goods.vector(parts[1], what)]
+
+    def _read_endowment(self, given: Any) -> Shares:
+        given = pd.Series(given) if isinstance(given, Mapping) else given
+        if np.ndim(given) == 1 and len(self.goods) == 1:
+            held = pd.Series(given)
+            held = (
+                held.iloc[self.agents.order(held.index, "endowment")]
+                if isinstance(given, pd.Series)
+                else held
+            )
+            if len(held) != len(self.agents):
+                raise ModelError(
+                    f"endowment names {len(held):,} goods for {len(self.agents):,} agents. Give "
+                    "one each, or None."
+                )
+            good, owns = self.goods[0].labels.get_indexer(held), held.notna().to_numpy()
+            for i in np.flatnonzero(owns & (good < 0))[:1]:
+                raise ModelError(
+                    f"{capitalised(self.agents.name(i))} is endowed with {quote(held.iloc[i])}, "
+                    "which "
+                    "is not a good. Use the goods' labels."
+                )
+            shares = Shares(np.flatnonzero(owns), good[owns], np.ones(owns.sum()))
+        else:
+            table = compact(
+                aligned(given, self._sides, "endowment"), self._sides, "The endowment", narrow=False
+            )
+            cells = sp.coo_array(table.reshape((self.shape[0], -1)))
+            shares = Shares(cells.row, cells.col, cells.data)
+        limits = [
+            np.full(self.shape[0], 1.0 if self.unit_demand else np.inf),
+            *np.split(self.capacity, np.cumsum(self.shape[1:-1])),
+        ]
+        for members, total, limit in zip(
+            self._sides, shares.margins(self.shape), limits, strict=True
+        ):
+            for k in np.flatnonzero(total > limit * (1 + 1e-6))[:1]:
+                raise ModelError(
+                    f"The endowment adds up to {total[k]:g} for {members.name(k)}, and the most is "
+                    f"{limit[k]:g}. Scale it down."
+                )
+        return shares
+
+    def _refuse_indifference(self) -> None:
+        idle = np.flatnonzero((self.fair_share <= 0) & (self.disagreement >= 0))
+        if len(idle):
+            raise ModelError(
+                f"{capitalised(self.players(idle))} value{'s' * (len(idle) == 1)} nothing that is "
+                "on "
+                "offer, "
+                "so cannot gain from any bargain. Give a positive utility for something, or leave "
+                "them out."
+            )
