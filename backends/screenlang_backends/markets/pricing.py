@@ -84,7 +84,7 @@ class Pricer:
         rows.per_player(y)[:] = rows.power[:, None] / problem.pieces
         if not self.needed:
             return all_columns(rows), y
-        most = 2 * problem.kinds + problem.pieces + 2 * problem.segments - 1
+        most = 5 + problem.pieces + 2 * problem.segments
         return Columns(rows, self(y, np.empty(0, np.int64), most, 2e-11)[0]), y
 
     def __call__(self, y: Array, known: Index, most: int, threshold: float) -> tuple[Index, float]:
