@@ -12,6 +12,7 @@ from ._errors import (
 )
 from ._markets.model import Market
 from ._markets.utilities import Leontief, MinOf, Piecewise
+from ._moral_hazard.model import MoralHazard
 from ._screening.model import Screening
 from ._tables import grid
 from ._variables import Real
@@ -30,6 +31,7 @@ __all__ = [
     "Market",
     "MinOf",
     "ModelError",
+    "MoralHazard",
     "NotConverged",
     "Piecewise",
     "Real",

@@ -137,3 +137,11 @@ def constraint_list(constraints: Iterable[Constraint] | None) -> tuple[Constrain
     if sum(isinstance(constraint, IC) for constraint in result) > 1:
         raise ModelError("constraints has more than one sl.IC. Join their pairs with | in one.")
     return result
+
+
+def without_incentives(constraints: Iterable[Constraint]) -> list[Constraint]:
+    """Leave IC with no pairs: the others keep their positions, and it can say who would cheat."""
+    return [
+        IC(mimicking=c.mimicking, pairs=lambda i, j: False) if isinstance(c, IC) else c
+        for c in constraints
+    ]

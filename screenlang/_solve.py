@@ -40,7 +40,7 @@ def solve(
     if time_limit is not None and real_number(time_limit, "time_limit", infinite=True) < 0:
         raise ModelError(f"time_limit is {time_limit:g}. Give a number of seconds, or None.")
     control = Control(tol, time_limit)
-    with progress_bar(progress) as control.listener, _numerics():
+    with progress_bar(progress) as control.listener, numerics():
         solution = _best(model, _choose(model, backend), control, options)
     if solution.status == "inaccurate" and strict:
         remedy = "Raise time_limit" if control.expired else "Loosen tol or try another backend"
@@ -59,7 +59,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def _numerics() -> Iterator[None]:
+def numerics() -> Iterator[None]:
     # The matrices are too small for BLAS threads to pay, and they fight a user's process pool.
     with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
         yield

@@ -94,7 +94,7 @@ def name_row(table: pd.DataFrame, row: Any) -> str:
     return f"{quote(table.index[row])} ({shown})"
 
 
-def in_row_order(values: Any, table: pd.DataFrame, what: str) -> Any:
+def in_row_order(values: Any, table: pd.DataFrame, what: str, rows: str = "types") -> Any:
     """Reorder a labelled Series or DataFrame to the rows of ``table``. Leave the rest alone."""
     if not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(table.index):
         return values
@@ -105,8 +105,8 @@ def in_row_order(values: Any, table: pd.DataFrame, what: str) -> Any:
             return values
     strays = [quote(label) for label in table.index.symmetric_difference(values.index, sort=False)]
     raise ModelError(
-        f"The row labels of {what} do not match the types' ({listing(strays) or 'some repeat'}). "
-        "Use the same labels, or pass a plain array in the types' order."
+        f"The labels of {what} do not match the {rows}' ({listing(strays) or 'some repeat'}). "
+        f"Use the same labels, or pass a plain array in the {rows}' order."
     )
 
 

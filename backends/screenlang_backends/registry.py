@@ -66,6 +66,10 @@ BACKENDS: dict[str, list[Backend]] = {
         Backend("cutting-plane", ".markets.cutting_plane"),
         *_references("markets"),
     ],
+    "moral hazard": [
+        Backend("dantzig-wolfe", ".moral_hazard.dantzig_wolfe"),
+        *_references("moral_hazard"),
+    ],
     # A bargain is compiled to a screening problem with one type.
     "bargaining": [Backend("interior", ".screening.interior"), *_references("screening")],
 }

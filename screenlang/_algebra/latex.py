@@ -24,6 +24,7 @@ _INFIX: dict[Any, str] = {
     np.logical_and: r"\wedge",
     np.logical_or: r"\vee",
 }
+RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "="}
 _SHOWN: dict[Any, Any] = SYMPY | {np.absolute: sympy.Abs, np.fabs: sympy.Abs}
 _SPECIAL = {"\\": r"\backslash", "^": r"\hat{}", "~": r"\sim", "<": r"\lt", ">": r"\gt", " ": "\\ "}
 

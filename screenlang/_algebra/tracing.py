@@ -127,7 +127,7 @@ class Scope:
         Code that needs the types' real values, such as SciPy's, gets whole columns on a second
         try. A function of the type alone gets single rows on a third.
         """
-        _require_signature(function, what, _PARAMETERS[roles])
+        require_signature(function, what, _PARAMETERS[roles])
         attempts: list[Callable[[Any, str, tuple[str, ...]], Traced]] = [self._on_symbols]
         attempts += [self._on_columns] * (TYPE in roles and OTHER not in roles) + [
             self._on_rows
@@ -186,7 +186,7 @@ def _result(value: Any) -> Term:
         raise Untraceable(f"it returns {kind}. Return one number, using sum() to add") from None
 
 
-def _require_signature(function: Any, what: str, parameters: str) -> None:
+def require_signature(function: Any, what: str, parameters: str) -> None:
     remedy = f"Write it as lambda {parameters}: ..."
     if not callable(function):
         raise ModelError(f"{what} is a {type(function).__name__}, not a function. {remedy}")

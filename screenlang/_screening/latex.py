@@ -9,8 +9,6 @@ from .._algebra.tape import CHOICE, OTHER, TYPE, Term
 from .._constraints import IC, IR
 from .statement import Statement
 
-_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "="}
-
 
 def _own(value: Any) -> str:
     term = getattr(value, "term", value)
@@ -40,10 +38,10 @@ def mathematics(statement: Statement) -> str:
             scope = rf"\text{{ if }} {_pair(pairs.term)}" if callable(pairs) else scope
             rows.append(rf"U_i - U_j \ge {_pair(statement.gain)} && \text{{(IC)}}{scope}")
     for c in statement.each:
-        rows.append(f"{_own(c.left)} {_RELATIONS[c.sense]} {_own(c.right)}")
+        rows.append(f"{_own(c.left)} {latex.RELATIONS[c.sense]} {_own(c.right)}")
     for c in statement.average:
         rows.append(
-            rf"\sum_i w_i \left({_own(c.left)}\right) {_RELATIONS[c.sense]} {_own(c.right)}"
+            rf"\sum_i w_i \left({_own(c.left)}\right) {latex.RELATIONS[c.sense]} {_own(c.right)}"
         )
     for name, variable in statement.arguments["allocation"].items():
         rows.append(latex.between(variable, f"{latex.name(name)}_i", {TYPE: "i"}))

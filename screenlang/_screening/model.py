@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 from screenlang_backends.records import Answer, Array
 from screenlang_backends.screening.problem import ScreeningAnswer, ScreeningProblem
 
-from .._constraints import IC, Constraint
+from .._constraints import Constraint, without_incentives
 from .._errors import UnboundedError, counted, listing, quote
 from .._model import Model
 from .._variables import Real
@@ -93,12 +92,7 @@ class Screening(Model[ScreeningSolution]):
 
     def first_best(self) -> Screening:
         """Return the same model with types observable: without its incentive constraints."""
-        # An IC with no pairs keeps the other constraints' positions, and can say who would lie.
-        constraints = [
-            replace(c, pairs=lambda i, j: False) if isinstance(c, IC) else c
-            for c in self._arguments["constraints"]
-        ]
-        return self.replace(constraints=constraints)
+        return self.replace(constraints=without_incentives(self._arguments["constraints"]))
 
     def implement(self, allocation: Any) -> Array:
         """Return the least rents with which every type takes its row of ``allocation``.

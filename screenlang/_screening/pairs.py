@@ -33,7 +33,9 @@ def stated_pairs(scope: Scope, gain: Term | None, rule: Traced | str | None) -> 
             )
         return Pairs(size, rule=PairData(scope, rule.term))
     return (
-        Pairs(size, listed=_local(characteristics(scope, gain))) if rule == "local" else Pairs(size)
+        Pairs(size, listed=local_pairs(characteristics(scope, gain)))
+        if rule == "local"
+        else Pairs(size)
     )
 
 
@@ -45,7 +47,7 @@ def characteristics(scope: Scope, gain: Term) -> Array:
     return np.column_stack(coded or [np.zeros(len(scope.table))]).astype(float)
 
 
-def _local(points: Array) -> tuple[Index, Index]:
+def local_pairs(points: Array) -> tuple[Index, Index]:
     """Pair the types at the same or adjacent points."""
     spots, spot = np.unique(points, axis=0, return_inverse=True)
     a, b = (np.r_[ends, np.arange(len(spots))] for ends in adjacent(spots))

@@ -1,0 +1,106 @@
+"""The ``dantzig-wolfe`` backend."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..records import Array, Control
+from .block import Interrupted
+from .decomposition import Decomposition, Mixture
+from .problem import LotteryAnswer, LotteryProblem
+
+
+def refusal(problem: LotteryProblem) -> str | None:
+    return None
+
+
+def solve(
+    problem: LotteryProblem, control: Control, *, max_iterations: int = 10_000
+) -> Iterator[LotteryAnswer]:
+    """Run to the optimal vertex whatever the tolerance, because the last steps are the cheapest."""
+    search = Search(Decomposition(problem, control), max_iterations)
+    try:
+        (search.with_lottery if problem.action_lottery else search.action_by_action)()
+        status = "converged" if search.best is not None else "infeasible"
+    except Interrupted as stop:
+        status = str(stop)
+    except ArithmeticError:
+        status = "numerical error"
+    yield search.answer(status)
+
+
+class Search:
+    def __init__(self, method: Decomposition, max_iterations: int) -> None:
+        self._method, self._problem, self._limit = method, method.problem, max_iterations
+        self.best: Mixture | None = None
+        self._prices = np.zeros((self._problem.shape[0], len(self._problem.couplings)))
+        self._refuted = np.zeros(len(self._prices), bool)
+
+    def _mixtures(self, actions: Array) -> Iterator[Mixture]:
+        for mixture in self._method.improve(self._problem.weights, actions):
+            self._prices[actions], self._refuted[actions] = mixture.prices, not mixture.contracts
+            yield mixture
+            if self._method.iterations >= self._limit:
+                raise Interrupted("iteration limit")
+
+    def _value(self, mixture: Mixture | None) -> float:
+        return (
+            float(mixture.means[:2] @ self._problem.weights)
+            if mixture and mixture.contracts
+            else -np.inf
+        )
+
+    def with_lottery(self) -> None:
+        for mixture in self._mixtures(np.flatnonzero(self._problem.available)):
+            self.best = mixture if mixture.contracts else None
+
+    def action_by_action(self) -> None:
+        """Take the most promising action next, until no bound beats the best contract."""
+        method, prices = self._method, np.zeros(self._prices.shape[1])
+
+        def bounds_at(prices: Array, actions: Array) -> Array:
+            weights = np.r_[self._problem.weights, -prices]
+            return np.array([method.blocks[a].bound(method.payoff(a, weights)) for a in actions])
+
+        waiting = np.flatnonzero(self._problem.available)
+        bounds = bounds_at(prices, waiting)
+        while len(waiting) and bounds.max() > self._value(self.best):
+            chosen, leader = np.arange(len(waiting)) == bounds.argmax(), self.best
+            for mixture in self._mixtures(waiting[chosen]):
+                if self._value(mixture) >= self._value(self.best) and mixture.contracts:
+                    self.best = mixture
+                elif mixture.bound < self._value(self.best):
+                    break
+            waiting, bounds = waiting[~chosen], bounds[~chosen]
+            if self.best is not None and self.best is not leader:
+                tighter = (others := bounds_at(self.best.prices, waiting)) < bounds
+                self._prices[waiting[tighter]], bounds = (
+                    self.best.prices,
+                    np.minimum(bounds, others),
+                )
+
+    def answer(self, status: str) -> LotteryAnswer:
+        actions = len(self._prices)
+        lottery, multipliers = np.zeros(actions), np.zeros((actions, actions))
+        pay: dict[int, Array] = {}
+        if self.best is not None:
+            for weight, contract in zip(self.best.probabilities, self.best.contracts, strict=True):
+                lottery[contract.action] += weight
+                pay[contract.action] = (
+                    pay.get(contract.action, 0.0) + weight * contract.pay.toarray()
+                )
+        for action, block in self._method.blocks.items():
+            multipliers[action] = block.multipliers
+            if block.refuted:
+                self._prices[action], self._refuted[action] = 0.0, True
+        return LotteryAnswer(
+            native_status=status,
+            iterations=self._method.iterations,
+            lottery=lottery,
+            pay={action: schedule / lottery[action] for action, schedule in pay.items()},
+            prices=self._prices,
+            multipliers=multipliers,
+            refuted=self._refuted,
+        )

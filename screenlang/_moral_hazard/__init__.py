@@ -1,0 +1,1 @@
+"""Moral hazard with lotteries over actions and consumption."""

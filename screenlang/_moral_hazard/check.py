@@ -1,0 +1,177 @@
+"""The check of a contract against every deviation, and of the multipliers' bound.
+
+Price the couplings and one action's deviations. The best that action can then do is to pick the
+best consumption at each output, with no constraint left. The best action's value bounds the
+optimum.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from screenlang_backends.moral_hazard.problem import LotteryAnswer, of_action
+from screenlang_backends.records import Answer, Array
+
+from .._solution import Certificate
+from .statement import Statement
+
+
+def restore(statement: Statement, answer: Answer, tol: float) -> LotteryAnswer:
+    """Return the answer in the user's units, with valid signs and without a solver's dust."""
+    count, limits = statement.grids.shape[0], statement.limits
+    if not isinstance(answer, LotteryAnswer):
+        nothing = np.zeros((count, count + len(limits)))
+        return LotteryAnswer(
+            native_status="",
+            lottery=np.zeros(count),
+            pay={},
+            prices=nothing[:, count:],
+            multipliers=nothing[:, :count],
+            refuted=np.zeros(count, bool),
+        )
+    pay = {}
+    for action, schedule in answer.pay.items():
+        schedule = np.where(schedule > 1e-3 * tol, schedule, 0.0)
+        schedule = schedule / schedule.sum(axis=1, keepdims=True)
+        # An interior-point solver recommends every action a little, with pay that means nothing.
+        stray = (
+            answer.lottery[action] < tol
+            and not temptations(statement, action, schedule).max() <= tol * statement.agent_unit
+        )
+        if answer.lottery[action] > 1e-3 * tol and not stray:
+            pay[action] = schedule
+    lottery = np.where(np.isin(np.arange(count), list(pay)), answer.lottery, 0.0)
+    prices = np.nan_to_num(answer.prices) * statement.scale / [limit.unit for limit in limits]
+    multipliers = np.maximum(np.nan_to_num(answer.multipliers), 0) * statement.deviations
+    return replace(
+        answer,
+        lottery=lottery / (lottery.sum() or 1.0),
+        pay=dict(sorted(pay.items())),
+        prices=np.where([limit.equality for limit in limits], prices, np.maximum(prices, 0)),
+        multipliers=multipliers * statement.scale / statement.agent_unit,
+    )
+
+
+def mean(statement: Statement, answer: LotteryAnswer, table: Array) -> float:
+    """Return a table's mean under the contract."""
+    p = statement.probability
+    means = (
+        answer.lottery[a] * p[a] @ (pay * of_action(table, a)).sum(axis=1)
+        for a, pay in answer.pay.items()
+    )
+    return float(sum(means)) if answer.pay else np.nan
+
+
+def yardstick(statement: Statement, answer: LotteryAnswer, table: Array, unit: float) -> float:
+    """Return the table's typical range or, if that is smaller, its size where the contract pays."""
+    size = 0.0
+    for action, pay in answer.pay.items():
+        values = of_action(table, action) + np.zeros(pay.shape)
+        steps = np.abs(np.gradient(values, axis=1)) if pay.shape[1] > 1 else 0.0
+        size += (
+            answer.lottery[action]
+            * statement.probability[action]
+            @ (pay * (np.abs(values) + steps)).sum(axis=1)
+        )
+    return min(size, unit) or unit
+
+
+def all_temptations(statement: Statement, action: int, pay: Array) -> Array:
+    """Return what an agent told to take ``action`` would gain by each other one."""
+    reached = np.sum((statement.probability @ pay) * statement.agent[:, 0], axis=1)
+    return reached - reached[action]
+
+
+def temptations(statement: Statement, action: int, pay: Array) -> Array:
+    return np.where(statement.deviations[action], all_temptations(statement, action, pay), 0.0)
+
+
+def check(statement: Statement, answer: LotteryAnswer) -> tuple[float, Certificate]:
+    weight = statement.weight
+    objective = weight * mean(statement, answer, statement.agent) + (1 - weight) * mean(
+        statement, answer, statement.principal
+    )
+    breaches = [
+        0.0,
+        abs(answer.lottery.sum() - 1),
+        0.0 if statement.action_lottery else 1 - answer.lottery.max(),
+    ]
+    utility = yardstick(statement, answer, statement.agent, statement.agent_unit)
+    scale = weight * utility + (1 - weight) * yardstick(
+        statement, answer, statement.principal, statement.principal_unit
+    )
+    for action, pay in answer.pay.items():
+        breaches += [temptations(statement, action, pay).max() / utility, -pay.min()]
+        breaches += [
+            np.abs(pay.sum(axis=1) - 1).max(),
+            np.max(pay * ~of_action(statement.allowed, action)),
+        ]
+    for limit in statement.limits:
+        size = yardstick(statement, answer, limit.excess, limit.unit) + abs(limit.level)
+        excess = mean(statement, answer, limit.excess) / min(size, limit.unit)
+        breaches.append(abs(excess) if limit.equality else excess)
+    violation = float(np.nan_to_num(np.max(breaches), nan=np.inf))
+    bound = upper_bound(statement, answer)
+    if not np.isfinite(bound + objective):
+        return objective, Certificate(
+            violation, bound if np.isfinite(bound) else None, None, scale=scale
+        )
+    return objective, Certificate(violation, bound, abs(bound - objective) / scale, scale=scale)
+
+
+def upper_bound(statement: Statement, answer: LotteryAnswer) -> float:
+    """Return a bound on the objective. Minus infinity proves that no contract is feasible."""
+    actions, lottery, best = (
+        np.flatnonzero(statement.available).tolist(),
+        statement.action_lottery,
+        -np.inf,
+    )
+    # A lottery meets the couplings only on average, so all its actions must face the same prices.
+    priced = [a for a in actions if answer.prices[a].any()]
+    shared = answer.prices[priced[0]] if len(priced) else np.zeros(len(statement.limits))
+    remaining = [
+        a
+        for a in actions
+        if not (
+            answer.refuted[a]
+            and _impossible(statement, answer, a, (not lottery) * answer.prices[a])
+        )
+    ]
+    if lottery and all(
+        answer.refuted[a] and _impossible(statement, answer, a, shared) for a in remaining
+    ):
+        return best
+    for action in remaining:
+        prices = shared if lottery else answer.prices[action]
+        best = np.maximum(best, _most(statement, action, 1.0, prices, answer.multipliers[action]))
+    return float(best)
+
+
+def _impossible(statement: Statement, answer: LotteryAnswer, action: int, prices: Array) -> bool:
+    multipliers = answer.multipliers[action]
+    size = multipliers.sum() * statement.agent_unit + np.abs(prices) @ [
+        x.unit for x in statement.limits
+    ]
+    return bool(_most(statement, action, 0.0, prices, multipliers) < -1e-12 * size)
+
+
+def _most(
+    statement: Statement, action: int, emphasis: float, prices: Array, multipliers: Array
+) -> float:
+    """Maximise ``emphasis`` times the objective, less priced constraints, over an action's pay."""
+    p, utility = statement.probability, statement.agent[:, 0]
+    payoff = statement.weight * statement.agent[action] + (1 - statement.weight) * of_action(
+        statement.principal, action
+    )
+    payoff = emphasis * payoff + multipliers.sum() * utility[action]
+    for price, limit in zip(prices, statement.limits, strict=True):
+        payoff = payoff - price * of_action(limit.excess, action)
+    others = np.flatnonzero(multipliers)
+    values = p[action][:, None] * payoff - p[others].T @ (
+        multipliers[others, None] * utility[others]
+    )
+    return float(
+        np.max(values, axis=1, where=of_action(statement.allowed, action), initial=-np.inf).sum()
+    )

@@ -1,0 +1,180 @@
+"""The grids of actions, outputs and consumption, and users' functions evaluated on them."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from screenlang_backends.records import Array
+
+from .._algebra.tracing import Record, require_signature
+from .._errors import ModelError, quote
+from .._numbers import real_array
+from .._tables import as_table, name_row
+
+MOST_ACTIONS = 5_000
+MOST_POINTS = 100_000_000
+_MOST_CALLS = 2_000_000
+
+
+def _sequence(given: Any, what: str, numbers: bool) -> Array:
+    if isinstance(given, str | set | Mapping) or not hasattr(given, "__iter__"):
+        raise ModelError(f"{what} is a {type(given).__name__}. Give a list of values.")
+    if hasattr(given, "__len__") and len(given) > MOST_POINTS:
+        raise ModelError(
+            f"{what} has {len(given):,} values, and the limit is {MOST_POINTS:,}. Use fewer."
+        )
+    values = np.array(given if hasattr(given, "__len__") else list(given))
+    if values.ndim != 1 or not values.size:
+        fact = "is empty" if not values.size else f"has shape {values.shape}"
+        raise ModelError(f"The grid of {what} {fact}. Give a flat list with at least one value.")
+    if numbers or values.dtype.kind in "biuf":
+        values = real_array(values, what)
+        if not np.isfinite(values).all():
+            raise ModelError(f"The grid of {what} has a NaN or infinite value. Remove it.")
+    return values
+
+
+class Grids:
+    """Functions get the three as arrays that broadcast to (action, output, consumption)."""
+
+    def __init__(self, actions: Any, outputs: Any, consumption: Any) -> None:
+        self.tabular = isinstance(actions, pd.DataFrame | Mapping)
+        if not self.tabular:
+            actions = pd.DataFrame({"action": _sequence(actions, "actions", numbers=False)})
+        self.actions = as_table(actions, "actions", MOST_ACTIONS)
+        self.outputs = _sequence(outputs, "outputs", numbers=False)
+        self.consumption = _sequence(consumption, "consumption", numbers=True)
+        self.shape = (len(self.actions), len(self.outputs), len(self.consumption))
+        if math.prod(self.shape) > MOST_POINTS:
+            raise ModelError(
+                f"The grids have {math.prod(self.shape):,} points in all, and the limit is "
+                f"{MOST_POINTS:,}. Use fewer actions, outputs or consumptions."
+            )
+        for name in {"output", "consumption", "probability"} & set(self.actions):
+            raise ModelError(
+                f"The actions have a column {name!r}, and so will the results. Rename yours."
+            )
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.actions.index if self.tabular else pd.Index(self.actions["action"].to_numpy())
+
+    def action(self, position: Any) -> str:
+        return "action " + (
+            name_row(self.actions, position) if self.tabular else _shown(self.labels[position])
+        )
+
+    def point(self, at: Any, shape: tuple[int, ...]) -> str:
+        """Name a point by the axes along which a table of this shape varies."""
+        parts = [
+            self.action(at[0]),
+            f"output {_shown(self.outputs[at[1]])}",
+            f"consumption {_shown(self.consumption[at[2]])}",
+        ]
+        varied = [
+            part for part, size, full in zip(parts, shape, self.shape, strict=True) if size == full
+        ]
+        return ", ".join(varied) or "every point"
+
+    def _argument(self, letter: str, at: Any, what: str) -> Any:
+        if letter in "qc":
+            return (self.outputs if letter == "q" else self.consumption)[at]
+
+        def read(name: Any) -> Any:
+            column = self.actions[name]
+            return column.to_numpy(dtype=float if column.dtype.kind in "iuf" else None)[at]
+
+        return (
+            Record(list(self.actions), read, f"{what} reads an unknown action column,")
+            if self.tabular
+            else read("action")
+        )
+
+    def evaluate(self, function: Any, what: str, letters: str) -> Array:
+        """Return a table of a function of some of c, q and a, or of two actions i and j.
+
+        It is called on whole arrays or, if it cannot take them, point by point.
+        """
+        require_signature(function, what, ", ".join(letters))
+        axes = [{"q": 1, "c": 2, "j": 1}.get(letter, 0) for letter in letters]
+        sizes = [
+            self.shape[0] if letter == "j" else self.shape[axis]
+            for letter, axis in zip(letters, axes, strict=True)
+        ]
+        shape = tuple(dict(zip(axes, sizes, strict=True)).get(axis, 1) for axis in range(3))
+        indices = np.indices(shape, sparse=True)
+
+        def call(at: Any) -> Any:
+            return function(
+                *(
+                    self._argument(letter, at[axis], what)
+                    for letter, axis in zip(letters, axes, strict=True)
+                )
+            )
+
+        with np.errstate(all="ignore"):
+            try:
+                result = call(indices)
+            except ModelError:
+                raise
+            except Exception as error:
+                if math.prod(shape) > _MOST_CALLS:
+                    raise ModelError(
+                        f"{what} cannot take arrays ({error}), and the grid is too large to go "
+                        "point by point. Use NumPy's functions, with np.where in place of `if`."
+                    ) from error
+                result = np.reshape(
+                    [self._at_point(call, at, what, shape) for at in np.ndindex(shape)],
+                    (*shape, -1),
+                )
+                result = result[..., 0] if result.shape[-1] == 1 else result
+        table = real_array(result, what)
+        table = table.reshape(1, 1, 1) if table.ndim == 0 else table
+        if (
+            result is None
+            or table.ndim != 3
+            or any(m not in (1, n) for m, n in zip(table.shape, shape, strict=True))
+        ):
+            raise ModelError(
+                f"{what} does not return one number for each point. Make it work element by "
+                "element."
+            )
+        return table
+
+    def _at_point(self, call: Any, at: Any, what: str, shape: tuple[int, ...]) -> Any:
+        try:
+            return call(at)
+        except ModelError:
+            raise
+        except Exception as error:
+            where = self.point(at, shape) if what != "pairs" else self.action(at[0])
+            raise ModelError(
+                f"{what} raised {type(error).__name__} ({error}) at {where}. Make it return a "
+                "number "
+                "on the whole grid; np.log(0) gives minus infinity, which excludes a point."
+            ) from error
+
+
+def takes(function: Any, count: int) -> bool:
+    """Say whether a function needs ``count`` arguments, and not fewer."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return (
+        sum(
+            p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+            for p in parameters
+        )
+        == count
+    )
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else quote(value)

@@ -1,0 +1,66 @@
+"""Pictures of a contract."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._plotting import label_ticks, plain
+from .frontier import Reach
+
+if TYPE_CHECKING:
+    from .solution import MoralHazardSolution
+
+_MOST_SETS = 20
+_ACCURACY = 2e-3
+
+
+def pay(solution: MoralHazardSolution, ax: Any) -> None:
+    """Show mean consumption at each output, with a dot for each level that may be paid."""
+    grids, answer = solution._statement.grids, solution._answer
+    across = grids.outputs
+    if across.dtype.kind != "f":
+        across = np.arange(len(across))
+        label_ticks(ax.xaxis, grids.outputs)
+    order = np.argsort(across)
+    for action, schedule in answer.pay.items():
+        label = plain(f"{grids.action(action)}, probability {answer.lottery[action]:.3g}")
+        (line,) = ax.plot(across[order], (schedule @ grids.consumption)[order], label=label)
+        q, c = np.nonzero(schedule)
+        ax.scatter(
+            across[q], grids.consumption[c], s=4 + 26 * schedule[q, c], color=line.get_color()
+        )
+    ax.set(xlabel="output", ylabel="consumption", title="Pay")
+    if answer.pay:
+        ax.legend()
+
+
+def frontier(solution: MoralHazardSolution, ax: Any) -> None:
+    """Show the utilities that each action can give, and the frontier of lotteries over them."""
+    statement, chosen = solution._statement, list(solution._answer.pay)
+    reach = Reach(statement, averages=False)
+    others = np.setdiff1d(reach.implementable(), chosen)
+    for k, action in enumerate(others[:: 1 + len(others) // _MOST_SETS]):
+        outline = reach.utility_set(action, _ACCURACY).T
+        ax.fill(
+            *outline,
+            facecolor="none",
+            edgecolor="0.7",
+            linewidth=0.7,
+            label=None if k else "other actions",
+        )
+    for k, action in enumerate(chosen):
+        outline = reach.utility_set(action, _ACCURACY).T
+        ax.fill(
+            *outline,
+            facecolor=(f"C{k}", 0.3),
+            edgecolor=f"C{k}",
+            label=plain(statement.grids.action(action)),
+        )
+    ax.plot(*reach.frontier(_ACCURACY).T, "k", linewidth=1.2, label="frontier")
+    ax.plot(solution.agent, solution.principal, "o", color="tab:red", label="solution")
+    ax.set(
+        xlabel="agent's utility", ylabel="principal's utility", title="What each action can give"
+    )
+    ax.legend()

@@ -1,0 +1,270 @@
+"""A moral-hazard model's arguments, evaluated on its grids and validated."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from screenlang_backends.moral_hazard.problem import Coupling, LotteryProblem
+from screenlang_backends.records import Array, Mask
+
+from .._constraints import IC, IR, AverageLimit, Each, constraint_list
+from .._errors import ModelError
+from .._numbers import real_array, real_number
+from .._screening.pairs import local_pairs
+from .._tables import in_row_order
+from .grids import Grids, takes
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """An ``IR`` or an ``Average``: the mean of ``excess`` is at most zero, or exactly zero."""
+
+    name: str
+    position: int
+    excess: Array
+    equality: bool
+    unit: float
+    level: float
+
+
+def spread(table: Array, allowed: Mask, likely: Array) -> tuple[float, float]:
+    """Return a table's middle value and typical range, with outputs as ``likely`` as given.
+
+    Extreme entries, and those at outputs that hardly occur, sway neither.
+    """
+    used = np.broadcast_to(_anywhere(allowed, table.shape), table.shape)
+    step = 1 + 7 * (table.size // 700_000)
+    weights = np.broadcast_to(likely[:, None] if table.shape[1] > 1 else 1.0, table.shape)[used][
+        ::step
+    ]
+    if not weights.any():
+        return 0.0, 1.0
+    shares = [1e-6, 0.25, 0.5, 0.75, 1 - 1e-6]
+    least, low, middle, high, most = np.quantile(
+        table[used][::step], shares, weights=weights, method="inverted_cdf"
+    )
+    sizes = (2 * min(high - middle, middle - low), high - low, most - least, abs(middle))
+    return float(middle), float(next((size for size in sizes if size > 1e-13 * abs(middle)), 1.0))
+
+
+def _anywhere(mask: Mask, shape: tuple[int, ...]) -> Any:
+    """Reduce a mask over the axes along which a table of this shape does not vary."""
+    return mask.any(axis=tuple(k for k, size in enumerate(shape) if size == 1), keepdims=True)
+
+
+def _snapshot(value: Any) -> Any:
+    """Copy a value, closures included, so that ``replace`` sees what the constructor saw."""
+    with contextlib.suppress(Exception):
+        return cloudpickle.loads(cloudpickle.dumps(value))
+    return copy.copy(value)
+
+
+class Statement:
+    """Tables have the axes (action, output, consumption), and hold 0 in place of infinities."""
+
+    def __init__(self, **given: Any) -> None:
+        grids = self.grids = Grids(given["actions"], given["outputs"], given["consumption"])
+        self.constraints = constraint_list(given["constraints"])
+        frozen = {
+            "actions": grids.actions if grids.tabular else grids.labels.to_numpy(),
+            "outputs": grids.outputs,
+            "consumption": grids.consumption,
+            "constraints": _snapshot(self.constraints),
+        }
+        self.arguments = {k: frozen[k] if k in frozen else _snapshot(v) for k, v in given.items()}
+        self.weight = real_number(given["agent_weight"], "agent_weight")
+        if not 0 <= self.weight <= 1:
+            raise ModelError(f"agent_weight is {self.weight:g}. Give a number from 0 to 1.")
+        self.action_lottery = bool(given["action_lottery"])
+        self.probability = self._probability(given["probability"], given["normalize"])
+
+        agent, principal = grids.evaluate(given["agent"], "agent", "ca"), np.zeros((1, 1, 1))
+        agent = agent + np.zeros((grids.shape[0], 1, grids.shape[2]))
+        if given["principal"] is not None:
+            principal = grids.evaluate(
+                given["principal"], "principal", "cqa" if takes(given["principal"], 3) else "cq"
+            )
+        elif self.weight < 1:
+            raise ModelError(
+                "The principal has no utility. Give principal=lambda c, q: q - c, or "
+                "agent_weight=1."
+            )
+        self._find_allowed(agent, principal)
+        self.bearable = ~(agent == -np.inf).all(axis=(1, 2))
+        self.deviations = self._deviations(agent)
+        self.agent, self.principal = (
+            self._finite(agent, "agent"),
+            self._finite(principal, "principal"),
+        )
+        self._likely = self.probability.mean(axis=0)
+        self.agent_middle, self.agent_unit = spread(self.agent, self.allowed, self._likely)
+        self.principal_middle, self.principal_unit = spread(
+            self.principal, self.allowed, self._likely
+        )
+        self.scale = self.weight * self.agent_unit + (1 - self.weight) * self.principal_unit
+        self.limits = [
+            self._limit(c, k)
+            for k, c in enumerate(self.constraints)
+            if isinstance(c, IR | AverageLimit)
+        ]
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+    def problem(self, scaled: bool) -> LotteryProblem:
+        """Return the record for backends. With ``scaled``, every table's typical range is 1."""
+        agent, principal, weights = self.agent, self.principal, (self.weight, 1 - self.weight)
+        if scaled:
+            agent = (agent - self.agent_middle) / self.agent_unit
+            principal = (principal - self.principal_middle) / self.principal_unit
+            weights = (
+                weights[0] * self.agent_unit / self.scale,
+                weights[1] * self.principal_unit / self.scale,
+            )
+        return LotteryProblem(
+            probability=self.probability,
+            agent=agent,
+            principal=principal,
+            weights=weights,
+            allowed=self.allowed,
+            available=self.available,
+            deviations=self.deviations,
+            couplings=tuple(
+                Coupling(x.name, x.excess / (x.unit if scaled else 1), x.equality)
+                for x in self.limits
+            ),
+            action_lottery=self.action_lottery,
+        )
+
+    def _probability(self, given: Any, normalize: bool) -> Array:
+        grids, shape = self.grids, self.grids.shape[:2]
+        if callable(given):
+            p = grids.evaluate(given, "probability", "qa")[..., 0] + np.zeros(shape)
+        else:
+            if isinstance(given, pd.DataFrame):
+                given = in_row_order(
+                    given, pd.DataFrame(index=grids.labels), "probability", "actions"
+                )
+                given = in_row_order(
+                    given.T, pd.DataFrame(index=grids.outputs), "probability", "outputs"
+                ).T
+            if (p := real_array(given, "probability")).shape != shape:
+                raise ModelError(
+                    f"probability has shape {p.shape}. It must be actions by outputs: {shape}."
+                )
+        for a, q in np.argwhere(~((p >= -1e-15) & (p < np.inf)))[:1]:
+            raise ModelError(
+                f"The probability is {'NaN' if np.isnan(p[a, q]) else format(p[a, q], 'g')} at "
+                f"{grids.point((a, q, 0), (*shape, 0))}. Give a finite number of at least 0."
+            )
+        p = np.maximum(p, 0.0)
+        totals = p.sum(axis=1)
+        for a in np.flatnonzero(totals == 0 if normalize else np.abs(totals - 1) > 1e-7)[:1]:
+            remedy = (
+                "Correct them, or pass normalize=True" if totals[a] else "Give some output a chance"
+            )
+            raise ModelError(
+                f"The probabilities of {grids.action(a)} sum to {totals[a]:.9g}, not 1. {remedy}."
+            )
+        return p / totals[:, None]
+
+    def _find_allowed(self, agent: Array, principal: Array) -> None:
+        allowed = (agent != -np.inf) & (principal != -np.inf)
+        for k, constraint in enumerate(self.constraints):
+            if isinstance(constraint, Each):
+                holds = self.grids.evaluate(
+                    constraint.condition, name := f"Each (constraints[{k}])", "cqa"
+                )
+                if not np.isin(holds, (0, 1)).all():
+                    raise ModelError(
+                        f"{name} does not return True or False. Write it as sl.Each(lambda c, q, "
+                        "a: c <= q)."
+                    )
+                allowed = allowed & (holds > 0)
+        # An output that cannot occur needs some pay only to price deviations, so Each may yield.
+        stuck = ~allowed.any(axis=2, keepdims=True)
+        self.allowed = allowed | (stuck & (self.probability == 0)[..., None] & (agent != -np.inf))
+        self.available = self.allowed.any(axis=2).all(axis=1)
+        self.allowed &= self.available[:, None, None]
+        self.permitted = allowed
+
+    def _finite(self, table: Array, what: str) -> Array:
+        bad = ~np.isfinite(table)
+        for at in np.argwhere(
+            bad & _anywhere(self.permitted & self.available[:, None, None], table.shape)
+        )[:1]:
+            raise ModelError(
+                f"{what} is {'NaN' if np.isnan(table[tuple(at)]) else 'infinite'} at "
+                f"{self.grids.point(at, table.shape)}. Correct it, or exclude that point with "
+                "sl.Each."
+            )
+        return np.where(bad, 0.0, table)
+
+    def _deviations(self, agent: Array) -> Mask:
+        count = self.grids.shape[0]
+        deviations = np.zeros((count, count), bool)
+        for constraint in (c for c in self.constraints if isinstance(c, IC)):
+            if constraint.mimicking is not None or constraint.first_order:
+                raise ModelError(
+                    "On a grid of actions, sl.IC takes only pairs=. Drop its other arguments."
+                )
+            if isinstance(constraint.pairs, str):
+                codes = [
+                    pd.factorize(column, sort=True)[0] for _, column in self.grids.actions.items()
+                ]
+                deviations[local_pairs(np.column_stack(codes).astype(float))] = True
+            elif constraint.pairs is None:
+                deviations[:] = True
+            else:
+                deviations |= self.grids.evaluate(constraint.pairs, "pairs", "ij")[..., 0] != 0
+        np.fill_diagonal(deviations, False)
+        # Nobody is tempted by an action that is ruinous whatever the pay.
+        deviations &= self.available[:, None] & self.bearable
+        undefined, paid = ~np.isfinite(agent[:, 0]), self.allowed.any(axis=1)
+        for b in np.flatnonzero((undefined & paid.any(axis=0)).any(axis=1)):
+            for a, c in np.argwhere(deviations[:, b, None] & paid & undefined[b])[:1]:
+                raise ModelError(
+                    f"agent is {'NaN' if np.isnan(agent[b, 0, c]) else 'infinite'} at "
+                    f"{self.grids.point((b, 0, c), agent.shape)}, which an agent told to take "
+                    f"{self.grids.action(a)} can reach by deviating. Use a finite number there, or "
+                    "exclude that consumption with sl.Each."
+                )
+        return deviations
+
+    def _limit(self, constraint: IR | AverageLimit, position: int) -> Limit:
+        if isinstance(constraint, IR):
+            if callable(constraint.outside):
+                raise ModelError(
+                    "The outside option must be a number here. For one kind of agent among "
+                    "several, "
+                    "limit an sl.Average of its utility."
+                )
+            return Limit(
+                f"IR (constraints[{position}])",
+                position,
+                constraint.outside - self.agent,
+                False,
+                self.agent_unit,
+                constraint.outside,
+            )
+        name = f"Average (constraints[{position}])"
+        table = self._finite(self.grids.evaluate(constraint.function, name, "cqa"), name)
+        excess = (table - constraint.limit) * (-1 if constraint.sense == ">=" else 1)
+        return Limit(
+            name,
+            position,
+            excess,
+            constraint.sense == "==",
+            spread(table, self.allowed, self._likely)[1],
+            constraint.limit,
+        )
