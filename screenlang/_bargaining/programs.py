@@ -6,8 +6,9 @@ further variable, at most (utility − disagreement) / unit, so that a solver ma
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +25,7 @@ from .statement import Statement
 
 # Gains under this share of a player's stakes cannot be told from none.
 _NO_GAIN = 1e-8
+_SEARCHES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,15 +100,8 @@ def with_gains(
 
 def rough_frame(statement: Statement) -> Frame:
     """Take units from a search for each player's favourite point."""
-    try:
+    with _in_own_words():
         surveys = [_selfish(statement, player, [])._compiled.survey for player in statement.players]
-    except InfeasibleError:
-        raise _empty() from None
-    except ModelError as error:
-        raise ModelError(
-            "A root or logarithm is undefined everywhere within the bounds. Change the bounds or "
-            "the function."
-        ) from error
     # A search reports a unit of 1 for a variable that its player does not care about.
     units, starts = np.array([(survey.unit, survey.start[0]) for survey in surveys]).swapaxes(0, 1)
     keenest = np.where(units == 1, 0.0, units).argmax(axis=0), np.arange(units.shape[1])
@@ -114,31 +109,46 @@ def rough_frame(statement: Statement) -> Frame:
     return Frame(start, unit, np.array([survey.stakes for survey in surveys]))
 
 
-def fair_frame(statement: Statement, frame: Frame) -> Frame:
-    """Move to the point that does most for the worst-off player, or raise if all cannot gain."""
-    model = with_gains(
-        statement, frame, lambda gains: gains[0] * statement.power.sum(), Real(None, 1), shared=True
+def fair_frame(statement: Statement, rough: Frame) -> Frame:
+    """Move to the point that does most for the worst-off player, or raise if all cannot gain.
+
+    Loose bounds make the rough units far too large, so a search that finds no gain is repeated in
+    the units of the point where it ended.
+    """
+    frame, total, blame = rough, statement.power.sum(), None
+    for _ in range(_SEARCHES):
+        with _in_own_words():
+            model = with_gains(statement, frame, lambda g: g[0] * total, Real(None, 1), shared=True)
+            found = model.solve(tol=1e-9, strict=False, progress=False)
+        point, bound = found._answer.allocation[0, :-1], found.certificate.bound
+        gains = statement.utilities(point) - statement.disagreement
+        if bound is not None and bound <= _NO_GAIN * total:
+            blame = found._answer.each[len(statement.feasible) :, 0]
+            if bound < -_NO_GAIN * total:
+                break
+        elif (gains > 0).all() and (blame is None or found.status != "inaccurate"):
+            return Frame(point, frame.unit, gains)
+        frame = _closer(statement, frame, point if np.isfinite(point).all() else frame.start)
+    if blame is None:
+        return rough
+    names = [
+        quote(n) for n, b in zip(statement.players, blame, strict=True) if b > 1e-6 * blame.max()
+    ]
+    raise InfeasibleError(
+        "No feasible point gives every player more than their disagreement utility. It cannot "
+        f"be done for {listing(names)}{' together' * (len(names) > 1)}. Lower their "
+        "disagreement utilities, or enlarge the feasible set."
     )
-    try:
-        found = model.solve(tol=1e-9, strict=False, progress=False)
-    except InfeasibleError:
-        raise _empty() from None
-    bound = found.certificate.bound
-    if bound is not None and bound <= _NO_GAIN * statement.power.sum():
-        blame = found._answer.each[len(statement.feasible) :, 0]
-        names = [
-            quote(n)
-            for n, b in zip(statement.players, blame, strict=True)
-            if b > 1e-6 * blame.max()
-        ]
-        raise InfeasibleError(
-            "No feasible point gives every player more than their disagreement utility. It cannot "
-            f"be done for {listing(names)}{' together' * (len(names) > 1)}. Lower their "
-            "disagreement utilities, or enlarge the feasible set."
-        )
-    point = found._answer.allocation[0, :-1]
-    gains = statement.utilities(point) - statement.disagreement
-    return Frame(point, frame.unit, gains) if (gains > 0).all() else frame
+
+
+def _closer(statement: Statement, frame: Frame, point: Array) -> Frame:
+    """Shrink the units to the size of the numbers that make up each gain at ``point``."""
+    level = statement.utilities(point)
+    nudged = np.array([statement.utilities(x) for x in point + 1e-6 * np.diag(point)])
+    size = np.abs(level) + np.abs(statement.disagreement)
+    size += 1e6 * np.nansum(np.abs(nudged - level), axis=0)
+    gain = np.fmin(frame.gain, np.where(size > 0, 1e-3 * size, np.inf))
+    return Frame(point, np.clip(np.abs(point), 1e-6 * frame.unit, frame.unit), gain)
 
 
 def nash_program(statement: Statement, frame: Frame) -> Screening:
@@ -184,7 +194,18 @@ def frontier(statement: Statement, frame: Frame, below: float) -> Array:
     return np.reshape(points, (-1, 2))
 
 
-def _empty() -> InfeasibleError:
-    return InfeasibleError(
-        "The feasible set is empty: no point within the bounds meets every condition. Loosen one."
-    )
+@contextlib.contextmanager
+def _in_own_words() -> Iterator[None]:
+    """Restate screening's errors, which speak of types and of renamed variables."""
+    try:
+        yield
+    except InfeasibleError:
+        raise InfeasibleError(
+            "The feasible set is empty: no point within the bounds meets every condition. "
+            "Loosen one."
+        ) from None
+    except ModelError as error:
+        raise ModelError(
+            "A root or logarithm is undefined everywhere within the bounds. Change the bounds or "
+            "the function."
+        ) from error

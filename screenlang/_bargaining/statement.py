@@ -39,8 +39,7 @@ class Statement:
             if not (isinstance(name, str) and plain):
                 raise ModelError(
                     f"variables has {quote(name)}: {variable!r:.40}. Give a name and an sl.Real "
-                    "whose "
-                    "bounds are numbers, and state other limits in feasible."
+                    "whose bounds are numbers, and state other limits in feasible."
                 )
         if callable(feasible) or not isinstance(feasible, Iterable):
             raise ModelError("feasible is not a list. Write feasible=[lambda x: x.a + x.b <= 1].")
@@ -95,7 +94,7 @@ class Statement:
                     f"Use {listing([quote(name) for name in names])}."
                 )
             values = [given.get(name, default) for name in names]
-        elif np.ndim(given) == 0:
+        elif not pd.api.types.is_list_like(given):
             values = [default if given is None else given] * len(names)
         elif len(values := list(given)) != len(names):
             raise ModelError(

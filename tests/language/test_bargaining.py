@@ -137,3 +137,26 @@ def test_the_plot_traces_the_frontier_through_the_solution():
     assert threat.tolist() == [[0.2, 0]] and agreed[0] in edge
     assert CASES["one variable"][0]().solve().plot().axes[0].get_xlabel() == "player"
     plt.close("all")
+
+
+@pytest.mark.parametrize(("top", "value"), [(1e10, 1), (1e6, 1e-3), (None, 1e-9)])
+def test_loose_bounds_do_not_hide_gains(top, value):
+    model = sl.Bargaining(
+        variables={"price": sl.Real(0, top)},
+        players={"seller": lambda x: x.price, "buyer": lambda x: value - x.price},
+    )
+    assert model.solve().values["price"] / value == approx(0.5)
+
+
+def test_a_utility_that_is_huge_at_a_far_bound_is_solved():
+    model = sl.Bargaining(
+        variables={"output": sl.Real(0, 100)},
+        players={"mill": lambda x: x.output, "town": lambda x: 2 * np.e - np.exp(x.output)},
+    )
+    assert model.solve().values["output"] == approx(1)
+
+
+def test_utilities_with_no_common_domain_are_refused_in_the_users_words():
+    players = {"union": lambda x: np.log(x.wage - 0.7), "firm": lambda x: np.log(0.3 - x.wage)}
+    with pytest.raises(sl.ModelError, match=r"undefined everywhere within the bounds\. Change"):
+        split(players=players).solve()
