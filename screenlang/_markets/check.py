@@ -81,9 +81,12 @@ def value_at(problem: MarketProblem, weights: Array, prices: Array) -> Valuation
     prices[capacity == 0] = 0.0
     entry, made = np.zeros(problem.agents), 0.0
     if isinstance(utility, Needs):
-        cost = utility.amounts @ prices
-        weights = np.maximum(weights, cost[:, None]) if problem.unit_demand else cost[:, None]
-        entry = (weights[:, 0] - cost) / utility.amounts.sum(axis=1)
+        # Someone whose needs cannot be met makes nothing at any weight.
+        cost = np.where(utility.unmet(capacity), weights[:, 0], utility.amounts @ prices)
+        # With a negative disagreement utility, going without can be best, at a weight under cost.
+        least = np.where(problem.disagreement < 0, np.minimum(weights[:, 0], cost), cost)[:, None]
+        weights = np.maximum(weights, least) if problem.unit_demand else least
+        entry = np.maximum(weights[:, 0] - cost, 0.0) / utility.amounts.sum(axis=1)
         made = entry.sum()
     elif isinstance(utility, Segments):
         made = _shop_segments(problem, utility, weights, prices, entry)
@@ -119,9 +122,8 @@ def _gains(problem: MarketProblem, weights: Array) -> Iterator[tuple[slice, Any,
             for goods in tables[1:]:
                 gains += goods * weights[problem.agents :, 0][at]
             yield rows, at, gains
-    for rows in (
-        row_blocks(problem.agents, problem.bundles) if not isinstance(utility, Linear) else ()
-    ):
+        return
+    for rows in row_blocks(problem.agents, problem.bundles):
         if isinstance(utility, Pieces):
             yield rows, slice(None), np.einsum("ijk,ik->ij", utility.slopes[rows], weights[rows])
         elif isinstance(utility, Segments):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from screenlang_backends.records import Control
+from screenlang_backends.records import Array, Control
 
 from .._errors import InfeasibleError
 from .check import value_at
@@ -17,11 +17,13 @@ _NO_GAIN = 1e-9
 _FACT = "No allocation gives every player more than their disagreement utility."
 
 
+def _beats(utility: Array, disagreement: Array) -> Array:
+    return utility - disagreement > _NO_GAIN * utility
+
+
 def refuse_the_hopeless(statement: Statement) -> None:
     """Raise if some player could not gain even with the market to themselves."""
-    hopeless = np.flatnonzero(
-        statement.ceiling - statement.disagreement <= _NO_GAIN * statement.ceiling
-    )
+    hopeless = np.flatnonzero(~_beats(statement.ceiling, statement.disagreement))
     if len(hopeless):
         first = hopeless[0]
         raise InfeasibleError(
@@ -34,7 +36,7 @@ def refuse_the_hopeless(statement: Statement) -> None:
 
 def refuse_if_infeasible(statement: Statement, seconds: float) -> None:
     """Raise if multipliers prove that some group cannot all gain."""
-    if (statement.fair_share - statement.disagreement > _NO_GAIN * statement.ceiling).all():
+    if _beats(statement.fair_share, statement.disagreement).all():
         return
     from screenlang_backends.markets.max_min import max_min
 

@@ -29,6 +29,7 @@ from .statement import Statement
 from .values import Shares
 
 _INTERIOR_UP_TO = 400  # Rows of its dense system.
+_CUTTING_PLANE_UP_TO = 100_000  # Columns.
 _DECIDE_FIRST_UP_TO = 100_000  # Columns. A larger market is tested only if its solve fails.
 
 _UTILITIES = {
@@ -112,7 +113,10 @@ class Market(Model[MarketSolution]):
     def _automatic(self) -> list[str]:
         # The least of several pieces slows pdhg tenfold, and interior hardly at all.
         limit = _INTERIOR_UP_TO * (8 if self._problem.pieces > 1 else 1)
-        return ["interior", "pdhg"][:: 1 if shared_rows(self._problem) <= limit else -1]
+        # Vertices of linear programs resolve gains that are too thin for the other two.
+        small = column_count(self._problem) <= _CUTTING_PLANE_UP_TO
+        accurate = ["interior", "cutting-plane"] if small else ["interior"]
+        return [*accurate, "pdhg"] if shared_rows(self._problem) <= limit else ["pdhg", *accurate]
 
     def _judge(self, answer: Answer, tol: float) -> MarketSolution:
         problem, nobody = self._problem, np.empty(0, np.int64)
@@ -139,7 +143,7 @@ class Market(Model[MarketSolution]):
             diagnosis.refuse_if_infeasible(self._statement, time_left)
 
     def _explanation(self) -> list[str]:
-        problem, (first, second) = self._problem, self._automatic()
+        problem, (first, *others) = self._problem, self._automatic()
         why = {
             "interior": "there are few enough goods for its dense Newton system, and it is the "
             "most accurate",
@@ -151,9 +155,9 @@ class Market(Model[MarketSolution]):
             f"and {counted(len(problem.capacity), 'good')} of {counted(problem.kinds, 'kind')}, "
             f"{'with' if problem.unit_demand else 'without'} unit demand.",
             f"Utility is {_UTILITIES[type(problem.utility)][0]}, so the model is convex and an "
-            "answer "
-            "can be certified as globally optimal.",
-            f'"auto" picks {first}: {why[first]}. If that fails the check, it tries {second}.',
+            "answer can be certified as globally optimal.",
+            f'"auto" picks {first}: {why[first]}. If that fails the check, it tries '
+            f"{', then '.join(others)}.",
         ]
 
     def _to_cvxpy(self) -> Any:

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from pandas.api.types import is_list_like
 
-from screenlang_backends.markets.problem import (
-    MarketProblem,
-)
+from screenlang_backends.markets.problem import MarketProblem
 from screenlang_backends.records import Array
 
 from .._errors import InfeasibleError, ModelError, capitalised, quote
@@ -23,6 +22,23 @@ from .utilities import Leontief, MinOf, Piecewise, read_utility, with_goods_util
 from .values import Shares, ceilings, equal_share_utilities, utilities
 
 MOST_MEMBERS = 10_000_000  # Of agents, and of bundles.
+
+
+def _frame_labels(given: Any, axis: int) -> pd.Index | None:
+    return given.axes[axis] if isinstance(given, pd.DataFrame) else None
+
+
+def _vector_labels(given: Any) -> pd.Index | None:
+    return pd.Series(given).index if isinstance(given, Mapping | pd.Series) else None
+
+
+def _is_pair(given: Any) -> bool:
+    """Tell (agents', goods') from a list of two players' numbers."""
+    return (
+        isinstance(given, tuple | list)
+        and len(given) == 2
+        and (isinstance(given, tuple) or not all(map(np.isscalar, given)))
+    )
 
 
 class Statement:
@@ -116,22 +132,21 @@ class Statement:
         if len(self.shape) > 2 and not self.unit_demand:
             raise ModelError("Several kinds of goods need unit demand. Leave unit_demand True.")
 
-        def labels(value: Any, axis: int, kind: Any) -> pd.Index | None:
-            value = pd.Series(value) if isinstance(value, Mapping) else value
-            return value.axes[axis] if isinstance(value, kind) else None
-
-        frames = [main, given["goods_utility"], given["endowment"]]
-        rows = [labels(x, 0, pd.DataFrame) for x in frames]
-        self.agents = side(
-            "agent",
-            self.shape[0],
-            rows + [labels(given[k], 0, pd.Series) for k in ("disagreement", "power", "endowment")],
+        # An array has the order of the first labelled argument, so tables come before vectors.
+        tables = [main, given["goods_utility"], given["endowment"]]
+        intercepts = utility.intercepts if isinstance(utility, MinOf) else None
+        lengths = utility.lengths if isinstance(utility, Piecewise) else None
+        of_agents, of_goods = zip(
+            *(x if _is_pair(x) else (x, None) for x in (given["disagreement"], given["power"])),
+            strict=True,
         )
+        rows = [_frame_labels(x, 0) for x in (*tables, intercepts)]
+        rows += [_vector_labels(x) for x in (*of_agents, given["endowment"])]
+        self.agents = side("agent", self.shape[0], rows)
         if len(self.shape) == 2:
-            columns = [labels(x, 1, pd.DataFrame) for x in frames]
-            self.goods = [
-                side("good", self.shape[1], [*columns, labels(given["capacity"], 0, pd.Series)])
-            ]
+            columns = [*(_frame_labels(x, 1) for x in tables), _frame_labels(lengths, 0)]
+            columns += [_vector_labels(x) for x in (given["capacity"], *of_goods)]
+            self.goods = [side("good", self.shape[1], columns)]
         else:
             self.goods = [
                 Side(f"kind-{k} good", pd.RangeIndex(size), False)
@@ -143,7 +158,7 @@ class Statement:
     def _read_capacity(self, given: Any) -> Array:
         kinds = len(self.goods)
         parts = [1.0 if given is None else given] * kinds
-        if kinds > 1 and isinstance(given, list | tuple | np.ndarray):
+        if kinds > 1 and isinstance(given, list | tuple | np.ndarray) and is_list_like(given):
             if len(given) != kinds:
                 raise ModelError(
                     f"capacity has {len(given)} entries, and there are {kinds} kinds of goods. "
@@ -162,8 +177,7 @@ class Statement:
                 raise InfeasibleError(
                     f"There are too few seats: {len(self.agents):,} agents need one each, and "
                     f"{goods.names(np.arange(len(goods)))} can seat {capacity.sum():,.12g}. Raise "
-                    "a "
-                    "capacity, or add a good of zero utility that stands for going without."
+                    "a capacity, or add a good of zero utility that stands for going without."
                 )
         return np.concatenate(capacities)
 
@@ -176,18 +190,18 @@ class Statement:
             return self.agents.vector(given, what)
         agents, goods = self.agents, self.goods[0]
         parts: list[Any]
-        if (
-            isinstance(given, tuple | list)
-            and len(given) == 2
-            and (isinstance(given, tuple) or not all(map(np.isscalar, given)))
-        ):
+        if _is_pair(given):
             parts = [default if part is None else part for part in given]
-        elif np.ndim(given) == 0:
+        elif not is_list_like(given):
             parts = [given, given]
         elif len(given) != len(agents) + len(goods):
             parts = [given, default]
-        elif isinstance(given, pd.Series) and given.index.is_unique and agents.named:
-            of_agents = given.index.isin(agents.labels)
+        elif isinstance(given, pd.Series):
+            of_agents = np.arange(len(given)) < len(agents)
+            if given.index.is_unique and agents.named:
+                of_agents = given.index.isin(agents.labels)
+            elif given.index.is_unique and goods.named:
+                of_agents = ~given.index.isin(goods.labels)
             parts = [given[of_agents], given[~of_agents]]
         else:
             parts = np.split(real_array(given, what), [len(agents)])
@@ -195,7 +209,12 @@ class Statement:
 
     def _read_endowment(self, given: Any) -> Shares:
         given = pd.Series(given) if isinstance(given, Mapping) else given
-        if np.ndim(given) == 1 and len(self.goods) == 1:
+        flat = (
+            not any(map(is_list_like, given))
+            if isinstance(given, list | tuple)
+            else np.ndim(given) == 1
+        )
+        if flat and len(self.goods) == 1:
             held = pd.Series(given)
             held = (
                 held.iloc[self.agents.order(held.index, "endowment")]
@@ -211,8 +230,7 @@ class Statement:
             for i in np.flatnonzero(owns & (good < 0))[:1]:
                 raise ModelError(
                     f"{capitalised(self.agents.name(i))} is endowed with {quote(held.iloc[i])}, "
-                    "which "
-                    "is not a good. Use the goods' labels."
+                    "which is not a good. Use the goods' labels."
                 )
             shares = Shares(np.flatnonzero(owns), good[owns], np.ones(owns.sum()))
         else:
@@ -240,8 +258,6 @@ class Statement:
         if len(idle):
             raise ModelError(
                 f"{capitalised(self.players(idle))} value{'s' * (len(idle) == 1)} nothing that is "
-                "on "
-                "offer, "
-                "so cannot gain from any bargain. Give a positive utility for something, or leave "
-                "them out."
+                "on offer, so cannot gain from any bargain. Give a positive utility for something, "
+                "or leave them out."
             )

@@ -74,7 +74,7 @@ def read_utility(given: Any, table: Any, sides: list[Side]) -> tuple[Utility, An
             intercepts = intercepts[sides[0].order(given.intercepts.index, "intercepts")]
         intercepts = _spread(intercepts, slopes.shape[::2], "intercepts", "agents by pieces")
         intercepts = compact(intercepts, sides[:1], "An intercept", narrow=False)
-        return Pieces(slopes, intercepts), MinOf(slopes, intercepts)
+        return Pieces(slopes, intercepts), MinOf(slopes, copy.deepcopy(given.intercepts))
     if isinstance(given, Leontief):
         needs = compact(table, sides, "A need", narrow=False)
         amounts = sp.csr_array(needs)
@@ -109,6 +109,8 @@ def _as_given(table: Any, given: Any, sides: list[Side]) -> Any:
 
 def _segments(rates: Array, given: Any, agents: Side, goods: Side) -> Segments:
     lengths = real_array(given, "lengths")
+    if isinstance(given, pd.DataFrame):
+        lengths = lengths[goods.order(given.index, "lengths")]
     if lengths.ndim and lengths.shape[-1] == rates.shape[2] - 1:
         lengths = np.concatenate([lengths, np.full((*lengths.shape[:-1], 1), np.inf)], axis=-1)
     lengths = _spread(lengths, rates.shape, "lengths", "agents by goods by segments")

@@ -102,12 +102,7 @@ def equal_share_utilities(
     mixture = functools.reduce(np.multiply.outer, parts).ravel()
     if not isinstance(utility, Linear):
         return _same_for_all(utility, shape[0], mixture)
-    own = np.concatenate(
-        [
-            np.einsum("...j,...j->...", block, mixture[at])
-            for _, at, (block,) in padded_rows(utility.values)
-        ]
-    )
+    own = _products(utility.values, mixture)
     return (
         own
         if utility.goods is None
@@ -118,22 +113,15 @@ def equal_share_utilities(
 def ceilings(utility: Utility, shape: tuple[int, ...], capacity: Array, unit_demand: bool) -> Array:
     """Return a utility that each player cannot exceed, even with the market to themselves."""
     if isinstance(utility, Linear):
-        if unit_demand:
-            own = _largest(utility.values, 1)
-        else:
-            own = np.concatenate(
-                [
-                    (block * capacity[at]).sum(axis=1)
-                    for _, at, (block,) in padded_rows(utility.values)
-                ]
-            )
+        by_kind = np.split(capacity, np.cumsum(shape[1:-1]))
+        supply = functools.reduce(np.minimum.outer, by_kind).ravel()
+        own = _largest(utility.values, 1) if unit_demand else np.inf
+        if not unit_demand or supply.min() < 1:
+            own = np.minimum(own, _products(utility.values, supply))
         if utility.goods is None:
             return own
-        return np.r_[
-            own,
-            _largest(utility.goods, 0)
-            * (np.minimum(capacity, shape[0]) if unit_demand else capacity),
-        ]
+        seats = np.minimum(capacity, shape[0]) if unit_demand else capacity
+        return np.r_[own, _largest(utility.goods, 0) * seats]
     everything = _same_for_all(
         utility, shape[0], np.minimum(capacity, 1.0) if unit_demand else capacity
     )
@@ -144,6 +132,13 @@ def ceilings(utility: Utility, shape: tuple[int, ...], capacity: Array, unit_dem
     if isinstance(utility, Pieces):
         return np.minimum(everything, (utility.slopes.max(axis=1) + utility.intercepts).min(axis=1))
     return np.minimum(everything, utility.rates[..., 0].max(axis=1))
+
+
+def _products(table: Any, amounts: Array) -> Array:
+    """Return table @ amounts, without a copy of the whole table as floats."""
+    return np.concatenate(
+        [np.einsum("...j,...j->...", block, amounts[at]) for _, at, (block,) in padded_rows(table)]
+    )
 
 
 def _largest(table: Any, axis: int) -> Array:

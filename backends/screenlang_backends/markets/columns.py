@@ -37,7 +37,7 @@ class Rows:
         self.entry, self.goods = slice(agents), slice(agents, self.resources)
         self.pieces = slice(self.resources, None)
         self.power = problem.power / problem.power.mean()
-        capacity = np.where(problem.capacity > 0, problem.capacity, 1.0)  # No column uses those.
+        capacity = np.where(problem.capacity > 0, problem.capacity, 1.0)  # Nobody gains from those.
         if problem.unit_demand:
             capacity = np.minimum(capacity, 2.0 * agents)
         offsets = problem.offsets / problem.span[:, None]
@@ -63,7 +63,8 @@ class Columns:
         if isinstance(utility, Needs):
             self.agent, amounts = keys, utility.amounts[keys]
             demand = sp.diags_array(amounts.sum(axis=1) * problem.unit_demand)
-            self.matrix = sp.hstack([demand, amounts, sp.diags_array(-1 / problem.span)], "csr").T
+            gain = sp.diags_array(~utility.unmet(problem.capacity) / problem.span)
+            self.matrix = sp.hstack([demand, amounts, -gain], "csr").T
             return
         edge, segment = np.divmod(keys, problem.segments)
         self.agent, self.bundle = agent, bundle = np.divmod(edge, problem.bundles)

@@ -63,8 +63,10 @@ class Pricer:
     def __init__(self, rows: Rows) -> None:
         self._rows, problem = rows, rows.problem
         self._width = problem.bundles * problem.segments
-        # With few columns to choose from, a solver keeps them all.
-        self.needed = column_count(problem) > max(3000, 6 * rows.resources)
+        # With few columns for each agent and each good in use, a solver keeps them all.
+        goods, seats = len(problem.capacity), np.minimum(problem.capacity, 1).sum()
+        in_use = goods * min(1, problem.agents / seats) if problem.unit_demand else goods
+        self.needed = column_count(problem) > max(3000, 6 * (problem.agents + in_use))
         self._unit = rows.usual.min()
         self._rng = np.random.default_rng(0)
         self._noise = self._rng.random(0)

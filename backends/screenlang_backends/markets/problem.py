@@ -38,6 +38,10 @@ def padded_rows(*tables: Any) -> Iterator[tuple[slice, Any, list[Array]]]:
             yield rows, slice(None), [table[rows] for table in tables]
         return
     counts = np.diff(first.indptr)
+    if not first.nnz:
+        nothing = np.zeros((len(counts), 1))
+        yield slice(0, len(counts)), nothing.astype(np.int64), [nothing] * len(tables)
+        return
     for rows in row_blocks(len(counts), max(first.nnz // len(counts), counts.max() // 64)):
         offsets = np.arange(max(counts[rows].max(), 1))
         real = offsets < counts[rows, None]
@@ -90,6 +94,10 @@ class Needs:
     """The least of x[i, j] / amounts[i, j], over the entries of this CSR array."""
 
     amounts: Any
+
+    def unmet(self, capacity: Array) -> Array:
+        """Say who needs a good of zero capacity, and so has no use for anything."""
+        return self.amounts @ (capacity == 0) > 0
 
 
 Utility = Linear | Segments | Pieces | Needs

@@ -12,6 +12,7 @@ from pytest import approx
 
 import screenlang as sl
 from market_cases import common_value, market, paper_table
+from market_oracle import optimum
 from screenlang._markets import lottery
 from screenlang._markets.values import Shares
 
@@ -286,3 +287,83 @@ def test_every_view_draws_with_labelled_axes(case, n, kind):
     figure.canvas.draw()
     assert figure.axes[0].get_xlabel() and figure.axes[0].get_ylabel()
     plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    ("values", "capacity", "expected"),
+    [
+        ([[1e12, 2, 1], [1, 2, 1]], [0, 1, 1], [1.5, 1.5]),
+        ([[1, 0], [1, 0]], [1e-10, 2], [5e-11, 5e-11]),
+    ],
+)
+def test_a_favourite_in_short_supply_does_not_make_a_market_infeasible(values, capacity, expected):
+    solution = sl.Market(values, capacity=capacity).solve()
+    assert solution.table.utility.to_numpy() / expected == approx(1, rel=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["interior", "pdhg", "frank-wolfe", "cutting-plane"])
+@pytest.mark.parametrize("unit_demand", [True, False])
+@pytest.mark.parametrize("needs", [[1, 1, 0], [0, 1, 0]], ids=["a closed good", "a dear good"])
+def test_a_leontief_agent_may_go_without(needs, unit_demand, backend):
+    market = sl.Market(
+        sl.Leontief([needs, [0, 1, 0]]),
+        capacity=[0, 0.5, 2],
+        disagreement=[-1, 0],
+        unit_demand=unit_demand,
+    )
+    assert market.solve(backend).objective == approx(np.log(0.5), abs=1e-5)
+
+
+def test_an_empty_sparse_table_is_refused_like_a_dense_one():
+    with pytest.raises(sl.ModelError, match="Agents 0 and 1 value nothing"):
+        sl.Market(sp.csr_array((2, 2)))
+
+
+@pytest.mark.parametrize("name", ["endowment", "power"])
+def test_ragged_lists_are_refused(name):
+    with pytest.raises(sl.ModelError, match=name):
+        sl.Market(RATINGS, goods_utility=RATINGS + 1, **{name: [[1], [0, 1], 2]})
+
+
+def test_labels_inside_pairs_are_aligned():
+    least = pd.Series({"ann": 0.1, "bo": 0.2, "cy": 0.3})
+    ones = np.ones((3, 3))
+    market = sl.Market(
+        ones, goods_utility=ones, disagreement=(least, least.rename(str.upper)), power=1
+    ).replace(power=(least[::-1], least.rename(str.upper)[::-1]))
+    # Everyone's utility is 1, and each has a power equal to their disagreement utility.
+    assert market.solve().objective == approx(2 * least @ np.log(1 - least))
+
+
+def test_a_series_over_all_players_is_aligned_when_both_sides_share_labels():
+    table = pd.DataFrame(np.ones((2, 2)), ["a", "b"], ["a", "b"])
+    least = pd.Series([0.2, 0.1, 0.4, 0.3], ["b", "a", "b", "a"])
+    solution = sl.Market(table, goods_utility=table, disagreement=least).solve()
+    assert solution.table.disagreement.tolist() == [0.1, 0.2, 0.3, 0.4]
+
+
+def test_intercepts_stay_with_their_slopes():
+    utility = sl.MinOf([[[1], [1]], [[2], [2]]], pd.DataFrame([10, 20], ["ann", "bo"]))
+    market = sl.Market(utility, power={"bo": 1, "ann": 2}).replace(capacity=2)
+    assert market.solve().table.utility.to_dict() == approx({"ann": 11, "bo": 22})
+
+
+def test_lengths_are_aligned_with_the_goods():
+    utility = sl.Piecewise([[[1], [10]]], pd.DataFrame([0.25, 0.5], ["loft", "den"]))
+    solution = sl.Market(utility, capacity={"den": 0.1, "loft": 1}).solve()
+    assert solution.table.utility[0] == approx(0.25 + 10 * 0.1)
+
+
+def test_a_few_agents_among_many_goods_keep_a_small_working_set():
+    values = np.ones((3, 5000))
+    values[:, :3] = [4, 3, 2]
+    solution = sl.Market(values).solve()
+    assert solution.objective == approx(3 * np.log(3), abs=1e-5)
+    assert solution.history["columns"].max() < values.size / 2
+
+
+def test_auto_resolves_very_thin_gains():
+    values = common_value(8)
+    best = optimum({"utility": values}, values.shape)[1]
+    solution = sl.Market(values, disagreement=best * (1 - 1e-6)).solve()
+    assert solution.table.utility.to_numpy() == approx(best, rel=1e-4)
