@@ -115,7 +115,7 @@ def ceilings(utility: Utility, shape: tuple[int, ...], capacity: Array, unit_dem
     if isinstance(utility, Linear):
         by_kind = np.split(capacity, np.cumsum(shape[1:-1]))
         supply = functools.reduce(np.minimum.outer, by_kind).ravel()
-        own = _largest(utility.values, 1) if unit_demand else np.inf
+        own = _largest(utility.values, 1) if unit_demand else np.full(shape[0], np.inf)
         if not unit_demand or supply.min() < 1:
             own = np.minimum(own, _products(utility.values, supply))
         if utility.goods is None:
