@@ -16,6 +16,8 @@ from ._moral_hazard.model import MoralHazard
 from ._screening.model import Screening
 from ._tables import grid
 from ._variables import Real
+from ._wages.model import WageContract
+from ._wages.shapes import FreeForm, Spline
 
 __version__ = "0.1.0"
 
@@ -26,6 +28,7 @@ __all__ = [
     "BackendError",
     "Bargaining",
     "Each",
+    "FreeForm",
     "InfeasibleError",
     "Leontief",
     "Market",
@@ -37,7 +40,9 @@ __all__ = [
     "Real",
     "Screening",
     "ScreenlangError",
+    "Spline",
     "UnboundedError",
+    "WageContract",
     "grid",
 ]
 

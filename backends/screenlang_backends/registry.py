@@ -70,6 +70,11 @@ BACKENDS: dict[str, list[Backend]] = {
         Backend("dantzig-wolfe", ".moral_hazard.dantzig_wolfe"),
         *_references("moral_hazard"),
     ],
+    "wages": [
+        Backend("dual-newton", ".wages.dual_newton"),
+        Backend("homotopy", ".wages.homotopy"),
+        *_references("wages"),
+    ],
     # A bargain is compiled to a screening problem with one type.
     "bargaining": [Backend("interior", ".screening.interior"), *_references("screening")],
 }

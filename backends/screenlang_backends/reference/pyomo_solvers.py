@@ -24,12 +24,19 @@ def missing(solver: str) -> str | None:
     return None
 
 
-def run(model: Any, solver: str, accuracy: float, seconds: float) -> tuple[str, int, Any]:
+def run(
+    model: Any, solver: str, accuracy: float, seconds: float, most_iterations: int = 3000
+) -> tuple[str, int, Any]:
     """Solve in place. Return the status, the iterations, and the duals (None without a point).
 
     A dual is the derivative of the objective in its constraint's right-hand side.
     """
-    options = {"tol": accuracy, "bound_relax_factor": 0.0, "acceptable_iter": 0}
+    options = {
+        "tol": accuracy,
+        "bound_relax_factor": 0.0,
+        "acceptable_iter": 0,
+        "max_iter": most_iterations,
+    }
     if solver == "highs":
         linear = model.objective.polynomial_degree() in (0, 1)
         options = highs_options(accuracy, linear, model.nvariables())

@@ -16,7 +16,7 @@ def _extreme(side: int) -> Any:
     return lambda *args: functools.reduce(lambda a, b: (a + b + side * abs(a - b)) / 2, args)
 
 
-_OPERATIONS: Operations = {
+OPERATIONS: Operations = {
     **ARITHMETIC,
     **{getattr(sympy, name): getattr(pyo, name) for name in SMOOTH_FUNCTIONS},
     sympy.Abs: abs,
@@ -29,7 +29,7 @@ def to_pyomo(batch: Batch, member: int, variables: Sequence[Any]) -> Any:
     """Return the batch's formula for one of its members, at the given Pyomo variables."""
     known = {symbol: float(values[member]) for symbol, values in batch.data.items()}
     known.update(zip(batch.formula.variables, variables, strict=True))
-    return interpret(batch.formula.expr, known, _OPERATIONS)
+    return interpret(batch.formula.expr, known, OPERATIONS)
 
 
 def at_most_zero(body: Any, equality: bool, spare: Any) -> Any:

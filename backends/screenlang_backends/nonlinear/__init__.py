@@ -1,0 +1,1 @@
+"""Path following for small, dense nonlinear programs."""

@@ -1,0 +1,1 @@
+"""Solvers and reference formulations for continuous wage contracts."""

@@ -1,0 +1,118 @@
+"""The ``cvxpy`` backends for a free-form wage. Given the action, it is convex in utilities."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..formula import Batch, Formula
+from ..records import Answer, Array, Control, Unsuitable
+from ..reference import cvxpy_solvers
+from ..reference.cvxpy_terms import to_cvxpy
+from .dual_newton import minimise_dual
+from .free_form import search
+from .problem import OUTPUT, WAGE, WageProblem, rule, values
+from .schedule import Pointwise, Schedule
+
+_EXPORTED_DEVIATIONS = 101
+
+
+class Formulation:
+    """The variable is each node's level of the function of the wage in which utility is linear."""
+
+    def __init__(
+        self, problem: WageProblem, action: float, deviations: Array, nodes: Array, weights: Array
+    ) -> None:
+        if problem.spline is not None or problem.levels is None or problem.ridge:
+            raise Unsuitable(
+                "cvxpy needs a free-form wage, someone averse to risk, and an agent's utility that "
+                "is linear in one invertible function of the wage"
+            )
+        symbol, forward, inverse = problem.levels
+        typical = np.full(len(nodes), problem.typical_wage)
+        centre, slope = values(forward, ["", "c"], c=problem.typical_wage)
+        self.change = cp.Variable(len(nodes), name="utility")
+        level, point = (
+            centre + slope * problem.wage_unit * self.change,
+            Pointwise(problem, action, deviations, nodes),
+        )
+        rows = (
+            point.rows(typical, ["c"])[0] * weights * problem.wage_unit
+        ) @ self.change + point.constants
+        low, high = problem.slope_signs(action)
+        self.participation = [rows[0] >= 0] * (problem.outside is not None)
+        self.slope = [rows[1] >= 0] * (high > 0) + [rows[1] <= 0] * (low < 0)
+        self.deviations = [rows[2:] >= 0] if len(deviations) else []
+        self._signs = [1] * (high > 0) + [-1] * (low < 0)
+        if high > 0 > low:
+            self.slope, self._signs = [rows[1] == 0], [-1]
+        floor = (
+            self.change
+            >= (values(forward, [""], c=problem.floor)[0] - centre) / slope / problem.wage_unit
+        )
+        payoff = Formula(problem.principal.xreplace({WAGE: inverse}), (symbol,), {})
+        objective = (weights * point.density) @ to_cvxpy(Batch(payoff, {OUTPUT: nodes}), [level])
+        self.problem = cp.Problem(
+            cp.Maximize(objective), [floor, *self.participation, *self.slope, *self.deviations]
+        )
+
+    def multipliers(self) -> Array:
+        slope = sum(
+            sign * row.dual_value for sign, row in zip(self._signs, self.slope, strict=True)
+        )
+        return np.hstack(
+            [
+                sum(row.dual_value for row in self.participation),
+                slope,
+                *(row.dual_value for row in self.deviations),
+            ]
+        ).astype(float)
+
+
+def _plain(problem: WageProblem, action: float, count: int) -> Any:
+    deviations = np.linspace(*problem.actions, count * (problem.incentives == "global"))
+    return Formulation(
+        problem, action, deviations, *rule(np.array(problem.outputs), 4 * problem.panels)
+    ).problem
+
+
+def export(problem: WageProblem) -> Any:
+    if problem.target is None:
+        raise Unsuitable("the choice of action is not convex, so it needs a target_action")
+    return _plain(problem, problem.target, _EXPORTED_DEVIATIONS)
+
+
+def refusal(problem: WageProblem, solver: str) -> str | None:
+    try:
+        with np.errstate(all="ignore"):
+            return cvxpy_solvers.unsupported(_plain(problem, sum(problem.actions) / 2, 0), solver)
+    except Unsuitable as reason:
+        return str(reason)
+
+
+def solve(problem: WageProblem, control: Control, solver: str) -> Iterator[Answer]:
+    def solve_action(
+        guess: Schedule, nodes: Array, weights: Array, accuracy: float
+    ) -> tuple[Array, Array] | None:
+        model = Formulation(guess.problem, guess.action, guess.deviations, nodes, weights)
+        cvxpy_solvers.run(
+            model.problem,
+            solver,
+            max(accuracy / 100, 1e-12),
+            min(max(control.remaining, 1e-3), 1e8),
+        )
+        if model.change.value is None:
+            return None
+        # Outputs too rare to matter leave their levels loose, so the wage comes from the duals.
+        # A conic solver's have half the digits of its objective, which a few Newton steps restore.
+        found = replace(guess, multipliers=model.multipliers())
+        return minimise_dual(found, nodes, weights, accuracy, steps=8) or (
+            found.multipliers,
+            found(nodes),
+        )
+
+    return search(problem, control, solve_action)

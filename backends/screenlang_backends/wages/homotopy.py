@@ -1,0 +1,41 @@
+"""The ``homotopy`` backend for a spline wage: the method of Zhu, Yao and Postolache (2019)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..nonlinear import shifting_homotopy
+from ..records import Answer, Array, Control
+from .problem import WageAnswer, WageProblem
+from .spline_search import search
+from .splines import SplineProgram
+
+
+def refusal(problem: WageProblem) -> str | None:
+    return "it takes only a spline wage" if problem.spline is None else None
+
+
+def solve(
+    problem: WageProblem, control: Control, *, seed: int = 0, starts: int = 3
+) -> Iterator[Answer]:
+    """Follow the paths from ``starts`` random points, and keep the best end."""
+    rng = np.random.default_rng(seed)
+
+    def go_on(error: float) -> bool:
+        control.record(len(control.history), error)
+        return not control.expired
+
+    def follow(
+        spline: SplineProgram, start: Array, accuracy: float, near: bool
+    ) -> tuple[Array, WageAnswer] | None:
+        found = shifting_homotopy.finish(spline.program, start, accuracy, go_on) if near else None
+        if found is None or not found.error < 1e-2 * control.tol:
+            inside = 0.99 * start + 0.01 * spline.start(rng) if near else start
+            found = shifting_homotopy.solve(spline.program, inside, rng, accuracy, go_on)
+        if not found.error < control.tol:
+            return None
+        return found.point, spline.answer(found.point, found.multipliers, found.path)
+
+    return search(problem, control, follow, rng, starts)

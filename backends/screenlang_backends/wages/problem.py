@@ -1,0 +1,143 @@
+"""A wage contract as backends see it, and the answer that they give back."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..formula import NUMPY, derivative
+from ..records import Answer, Array
+
+WAGE, OUTPUT, ACTION = sympy.symbols("c q a", real=True)
+ORDER = 12
+
+
+@functools.cache
+def unit_rule(panels: int) -> tuple[Array, Array]:
+    """Return nodes and weights on [0, 1]. They crowd the ends, where a root may be singular."""
+    nodes, weights = np.polynomial.legendre.leggauss(ORDER)
+    angle = np.pi * (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() / panels
+    return np.sin(angle / 2) ** 2, np.tile(weights, panels) * np.sin(angle) * np.pi / (4 * panels)
+
+
+def rule(breaks: Array, panels: int) -> tuple[Array, Array]:
+    """Return nodes and weights with ``panels`` panels between each two breaks."""
+    (nodes, weights), widths = unit_rule(panels), np.diff(breaks)[:, None]
+    return (breaks[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+def values(expr: sympy.Expr, orders: list[str], **at: Any) -> list[Any]:
+    """Evaluate derivatives of ``expr``, each named by its variables, as in ["", "c", "ca"]."""
+    constants, steps, wanted = _plan(expr, *orders)
+    slots = [*map(at.get, _SYMBOLS), *constants]
+    for slot, operation, operands in steps:
+        slots[slot] = operation(*[slots[k] for k in operands])
+    return [slots[k] for k in wanted]
+
+
+@functools.lru_cache(maxsize=1024)
+def _plan(expr: sympy.Expr, *orders: str) -> tuple[list[Any], list[Any], list[int]]:
+    """Flatten the derivatives into steps on numbered slots. Walking SymPy's trees is far slower."""
+    slots, constants, steps = {symbol: k for k, symbol in enumerate(_SYMBOLS.values())}, [], []
+
+    def place(part: sympy.Expr) -> int:
+        if part not in slots:
+            operands = [] if part.is_number else [place(arg) for arg in part.args]
+            slots[part] = len(slots)
+            constants.append(None if operands else float(part))
+            if operands:
+                steps.append((slots[part], NUMPY[part.func], operands))
+        return slots[part]
+
+    return constants, steps, [place(partial(expr, order)) for order in orders]
+
+
+_SYMBOLS = {"c": WAGE, "q": OUTPUT, "a": ACTION}
+
+
+@functools.lru_cache(maxsize=1024)
+def partial(expr: sympy.Expr, order: str) -> sympy.Expr:
+    return derivative(partial(expr, order[:-1]), _SYMBOLS[order[-1]]) if order else expr
+
+
+@dataclass(frozen=True)
+class SplineShape:
+    """``knots`` are the inner ones, or None if they are free."""
+
+    pieces: int
+    degree: int
+    concave: bool
+    knots: tuple[float, ...] | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WageProblem:
+    """Maximise ∫ principal · density over an action a and a wage c(q) ≥ ``floor``.
+
+    The agent's utility is V(a) = base + ∫ (agent − base) · density, where ``base`` is the utility
+    of the ``typical_wage``: mass lost off the interval is then no incentive. V(a) must reach
+    ``outside``, and ``incentives`` is "global", "first order" or "none". The wage is free-form if
+    ``spline`` is None. The agent's utility is undefined below ``domain``. ``ridge`` times the
+    wage's variance breaks ties where both parties are neutral to risk.
+    """
+
+    outputs: tuple[float, float]
+    actions: tuple[float, float]
+    target: float | None
+    density: sympy.Expr
+    agent: sympy.Expr
+    principal: sympy.Expr
+    outside: float | None
+    incentives: str
+    spline: SplineShape | None
+    floor: float
+    domain: float
+    typical_wage: float
+    wage_unit: float
+    panels: int
+    ridge: float
+    levels: tuple[sympy.Symbol, sympy.Expr, sympy.Expr] | None
+
+    linear = False
+
+    @functools.cached_property
+    def base(self) -> sympy.Expr:
+        return self.agent.xreplace({WAGE: sympy.Float(self.typical_wage, 17)})
+
+    @functools.cached_property
+    def gain(self) -> sympy.Expr:
+        return self.agent - self.base
+
+    @property
+    def span(self) -> float:
+        return self.actions[1] - self.actions[0]
+
+    def slope_signs(self, action: float) -> tuple[float, float]:
+        """Return the limits on the multiplier of V′(a). At an end it need only point outwards."""
+        if self.incentives == "none":
+            return 0.0, 0.0
+        return 0.0 if action == self.actions[1] else -np.inf, 0.0 if action == self.actions[
+            0
+        ] else np.inf
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WageAnswer(Answer):
+    """``wage`` is smooth between the ``breaks``, which include both ends.
+
+    ``multipliers`` are those of V(a) ≥ outside, of span · V′(a) = 0, and of V(a) ≥ V(b) for each b
+    in ``deviations``. ``path`` has μ, the action and the profit along a homotopy.
+    """
+
+    action: float
+    wage: Callable[[Array], Array]
+    breaks: Array
+    deviations: Array
+    multipliers: Array
+    profit: float
+    path: Array = field(default_factory=lambda: np.empty((0, 3)))

@@ -1,0 +1,140 @@
+"""The free-form wage that given multipliers call for: the Lagrangian's maximiser."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..records import Array
+from .problem import WageProblem, values
+
+_HIGHEST = 1e9  # In wage units.
+
+
+class Pointwise:
+    """The constraints of one action as functions of the wage at some outputs.
+
+    Their rows are participation, the first-order condition, and each deviation.
+    """
+
+    def __init__(
+        self, problem: WageProblem, action: float, deviations: Array, outputs: Array
+    ) -> None:
+        self._problem, self._action, self.outputs = problem, action, outputs
+        self._actions = np.r_[action, deviations][:, None]
+        (density,) = values(problem.density, [""], q=outputs, a=self._actions)
+        self._density = np.maximum(density + np.zeros((len(self._actions), len(outputs))), 1e-300)
+        self.density, self._score = (
+            self._density[0],
+            values(problem.density, ["a"], q=outputs, a=action)[0],
+        )
+
+    @cached_property
+    def constants(self) -> Array:
+        problem = self._problem
+        base = values(problem.base, [""], a=self._actions[:, 0])[0] + np.zeros(len(self._actions))
+        slope = values(problem.base, ["a"], a=self._action)[0]
+        return np.r_[base[0] - (problem.outside or 0.0), problem.span * slope, base[0] - base[1:]]
+
+    def rows(self, wage: Array, orders: list[str]) -> list[Array]:
+        """Return the constraints' integrands, or their derivatives in the wage."""
+        found = values(
+            self._problem.gain, [*orders, *(o + "a" for o in orders)], c=wage, a=self._actions
+        )
+        result = []
+        for gain, slope in zip(found[: len(orders)], found[len(orders) :], strict=True):
+            rows, weighted = np.empty((len(self._actions) + 1, len(wage))), gain * self._density
+            own, own_slope = (x[0] if np.ndim(x) == 2 else x for x in (gain, slope))
+            rows[0], rows[2:] = weighted[0], weighted[0] - weighted[1:]
+            rows[1] = self._problem.span * (own * self._score + own_slope * self.density)
+            result.append(rows)
+        return result
+
+    def cost(self, wage: Array) -> tuple[Array, Array]:
+        """Return the principal's marginal cost of the wage, and its derivative."""
+        problem = self._problem
+        first, second = values(problem.principal, ["c", "cc"], c=wage, q=self.outputs)
+        ridge = problem.ridge / problem.wage_unit**2
+        return self.density * (ridge * (wage - problem.typical_wage) - first), self.density * (
+            ridge - second
+        )
+
+    def best_wage(self, multipliers: Array, wage: Array) -> tuple[Array, Array, Array]:
+        """Return the maximiser, the constraints' slopes, and minus the Lagrangian's curvature.
+
+        Newton's method on log(marginal benefit / marginal cost) is exact for CRRA and CARA utility.
+        """
+        problem = self._problem
+        highest = problem.typical_wage + _HIGHEST * problem.wage_unit
+        for turn in range(60):
+            (slopes, bends), (cost, rising) = self.rows(wage, ["c", "cc"]), self.cost(wage)
+            benefit, falling = multipliers @ slopes, multipliers @ bends
+            excess = np.log(np.maximum(benefit / cost, 1e-300))
+            held = np.where(excess < 0, wage <= problem.floor, wage >= highest)
+            if (held | (np.abs(excess) < 1e-13)).all() and (turn or not problem.ridge):
+                break
+            step = excess / np.maximum(rising / cost - falling / benefit, 1e-300) / (1 + turn // 8)
+            if np.isfinite(problem.domain):
+                step = (wage - problem.domain) * np.expm1(
+                    np.minimum(step / (wage - problem.domain), 30)
+                )
+            new = np.where(benefit > 0, np.clip(wage + step, problem.floor, highest), problem.floor)
+            # The principal's utility is undefined past some wage, so retreat from there.
+            lost = ~np.isfinite(self.cost(new)[0])
+            new = (
+                np.where(
+                    lost,
+                    np.where(
+                        np.isfinite(cost),
+                        wage + (new - wage) / 4 ** (1 + turn % 5),
+                        (wage + problem.floor) / 2,
+                    ),
+                    new,
+                )
+                if lost.any()
+                else new
+            )
+            wage = np.where(np.isnan(new), (wage + problem.floor) / 2, new)
+        return wage, slopes, np.where(held, np.inf, rising - falling)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    problem: WageProblem
+    action: float
+    deviations: Array
+    multipliers: Array
+
+    def __call__(self, outputs: Array) -> Array:
+        with np.errstate(all="ignore"):
+            at = Pointwise(self.problem, self.action, self.deviations, outputs)
+            return at.best_wage(self.multipliers, np.full(len(outputs), self.problem.typical_wage))[
+                0
+            ]
+
+    def kinks(self, outputs: Array) -> Array:
+        """Return where the wage leaves its floor, from sign changes among sorted ``outputs``."""
+
+        def excess(at: Array) -> Array:
+            point = Pointwise(self.problem, self.action, self.deviations, at)
+            floor = np.full(len(at), self.problem.floor)
+            return (
+                self.multipliers @ point.rows(floor, ["c"])[0] - point.cost(floor)[0]
+            ) / point.density
+
+        heights = excess(outputs)
+        at = np.flatnonzero(np.diff(heights > 0))[:12]
+        low, high, below, above = outputs[at], outputs[at + 1], heights[at], heights[at + 1]
+        for _ in range(2 * bool(len(at))):
+            fine = np.linspace(low, high, 64).T
+            heights, rows = excess(fine.ravel()).reshape(fine.shape), np.arange(len(at))
+            k = np.diff(heights > 0, axis=1).argmax(axis=1)
+            low, high, below, above = (
+                fine[rows, k],
+                fine[rows, k + 1],
+                heights[rows, k],
+                heights[rows, k + 1],
+            )
+        return low + (high - low) * np.clip(np.nan_to_num(below / (below - above)), 0, 1)

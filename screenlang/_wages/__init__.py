@@ -1,0 +1,1 @@
+"""Continuous wage contracts under moral hazard."""

@@ -1,0 +1,33 @@
+"""The conditions under which the first-order approach is known to be valid (Rogerson 1985)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .statement import Statement, fine_rule
+
+
+def conditions(statement: Statement) -> dict[str, bool]:
+    """Test on a grid that f_a / f rises with output, and that the distribution is convex in a."""
+    nodes, weights = fine_rule(np.array(statement.outputs), statement.panels)
+    with np.errstate(all="ignore"):
+        f, (_, fa), (_, (_, faa)) = statement.density.jet(
+            nodes, np.linspace(*statement.actions, 21)[:, None]
+        )
+        score = np.where(f > 1e-200, fa / f, np.nan)
+    falls = np.diff(score) < -1e-9 * np.nanmax(np.abs(score))
+    # Sums over whole panels of the rule are exact.
+    bend = (faa * weights).reshape(len(f), 2 * statement.panels, -1).sum(axis=2).cumsum(axis=1)
+    return {
+        "monotone likelihood ratio": not falls.any(),
+        "convex distribution": bool(
+            bend.min() >= -1e-6 * np.abs(bend).max() - 1e-12 / np.ptp(statement.actions) ** 2
+        ),
+    }
+
+
+def describe(found: dict[str, bool]) -> str:
+    first, second = (
+        f"{name} condition {'holds' if holds else 'fails'}" for name, holds in found.items()
+    )
+    return f"The {first}, and the {second}."

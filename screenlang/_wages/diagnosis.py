@@ -1,0 +1,107 @@
+"""Why a wage contract has no optimum."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from screenlang_backends.records import Control
+from screenlang_backends.wages import dual_newton
+from screenlang_backends.wages.problem import WageAnswer, rule
+
+from .._constraints import IC, Constraint, Each
+from .._errors import InfeasibleError, UnboundedError
+from .._moral_hazard.model import MoralHazard
+from .check import Contract
+from .compile import RIDGE, Compiled
+
+
+def refuse_if_unbounded(compiled: Compiled) -> None:
+    if compiled.statement.outside is None and np.isinf(compiled.lowest):
+        raise UnboundedError(
+            "The model has no optimum: nothing stops the principal from cutting the wage without "
+            "limit. Add sl.IR(outside), or give the wage a minimum."
+        )
+
+
+def _free_form(compiled: Compiled, seconds: float, ridge: float = 1.0) -> Contract | None:
+    problem = replace(compiled.problem, ridge=compiled.problem.ridge * ridge)
+    answer = next(
+        dual_newton.solve(problem, Control(1e-4, None if math.isinf(seconds) else seconds))
+    )
+    return Contract(compiled, answer) if isinstance(answer, WageAnswer) else None
+
+
+def refuse_if_ever_larger_bonus(compiled: Compiled, seconds: float) -> None:
+    """Raise if, with everyone neutral to risk, the wage's variance grows as its penalty shrinks."""
+    if not compiled.problem.ridge or np.isinf(compiled.lowest):
+        return
+    found = [_free_form(compiled, seconds, ridge / RIDGE) for ridge in (1e-3, 1e-5)]
+    sizes = [c.chances @ (c.wage - compiled.lowest) ** 2 for c in found if c is not None]
+    if len(sizes) == 2 and sizes[1] > 1.2 * sizes[0] > 0:
+        raise UnboundedError(
+            "The model has no optimum: with everyone neutral to risk and a minimum wage, a larger "
+            "bonus on fewer outputs always does better. Use sl.Spline, or a risk-averse agent."
+        )
+
+
+def refuse_if_ever_harsher_penalty(compiled: Compiled, seconds: float) -> None:
+    """Raise if the best free-form wage goes as low as it is let, however low that is (Mirrlees)."""
+    if compiled.bottomless and compiled.problem.spline is None:
+        contract = _free_form(compiled, seconds)
+        if (
+            contract is not None
+            and (low := contract.nodes[contract.wage <= compiled.problem.floor]).size
+        ):
+            raise UnboundedError(
+                f"The model has no optimum: a harsher penalty on rarer outputs, near {low[0]:.4g}, "
+                "always does better. Give the wage a minimum at which the agent's utility is "
+                "finite."
+            )
+
+
+def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
+    """Raise if not even lotteries over a wide ladder of wages would do."""
+    statement, problem = compiled.statement, compiled.problem
+    ladder = problem.wage_unit * np.geomspace(1e-3, 1e5, 60)
+    wages = np.r_[problem.floor, problem.typical_wage - ladder, problem.typical_wage + ladder]
+    wages = wages[wages >= max(problem.floor, problem.typical_wage - ladder[-1])]
+    nodes, weights = rule(np.array(statement.outputs), statement.panels)
+    actions, target = np.linspace(*statement.actions, 41), statement.target
+    rules: list[Constraint] = []
+    if target is not None:
+        near = np.clip(target + problem.span * np.array([-1e-2, 1e-2]), *statement.actions)
+        actions = np.unique(
+            np.r_[actions, target, near] if statement.incentives == "global" else [target, near[0]]
+        )
+        rules = [Each(lambda c, q, a: a == target)] + [IC()] * (statement.incentives != "none")
+    fall = statement.agent(problem.typical_wage, actions[:, None]) - statement.agent(
+        wages, actions[:, None]
+    )
+    lotteries = MoralHazard(
+        actions=actions,
+        outputs=nodes,
+        consumption=wages[(np.abs(fall + 0 * wages) < 1e7 * compiled.utility_unit).all(axis=0)],
+        probability=statement.density(nodes, actions[:, None]) * weights + 0 * actions[:, None],
+        normalize=True,
+        agent=lambda c, a: statement.agent(c, a),
+        agent_weight=1,
+        constraints=rules,
+    )
+    try:
+        best = lotteries.solve(
+            "dantzig-wolfe", time_limit=max(seconds, 0), strict=False, progress=False
+        ).certificate.bound
+    except InfeasibleError:
+        raise InfeasibleError(
+            f"The action {target:g} cannot be implemented: under every wage up to "
+            f"{wages.max():.3g}, "
+            "the agent prefers another. Choose another target_action, or lower the wage's minimum."
+        ) from None
+    if statement.outside is not None and best is not None and best < statement.outside:
+        raise InfeasibleError(
+            f"No contract gives the agent the outside option {statement.outside:g}: the highest "
+            f"reachable is {best:.6g}, with wages up to {wages.max():.3g}. Lower it."
+        )

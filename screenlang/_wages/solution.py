@@ -1,0 +1,100 @@
+"""A checked wage contract."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from screenlang_backends.wages.problem import WageAnswer
+
+from .._errors import ModelError
+from .._numbers import real_array
+from .._solution import Solution
+from .check import Contract
+from .compile import Compiled
+from .conditions import conditions, describe
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class WageSolution(Solution):
+    """The best contract found for a ``WageContract``.
+
+    ``best_response`` is the action that the agent really prefers under the wage, and
+    ``deviation_gain`` how much utility it adds over ``action``.
+    """
+
+    action: float
+    best_response: float
+    deviation_gain: float
+    _compiled: Compiled
+    _answer: WageAnswer
+
+    def wage(self, q: Any) -> Any:
+        """Return the wage at an output, or at an array of them."""
+        outputs, (low, high) = real_array(q, "The output"), self._compiled.statement.outputs
+        for stray in outputs[(outputs < low) | (outputs > high)][:1]:
+            raise ModelError(
+                f"The contract says nothing of output {stray:g}. Stay within ({low:g}, {high:g})."
+            )
+        # A density may vanish at the very ends, and the wage is continuous up to them.
+        inside = np.clip(outputs.ravel(), low + 1e-13 * (high - low), high - 1e-13 * (high - low))
+        wages = np.maximum(self._answer.wage(inside), self._compiled.lowest).reshape(outputs.shape)
+        return wages if wages.ndim else float(wages)
+
+    @cached_property
+    def _contract(self) -> Contract:
+        return Contract(self._compiled, self._answer)
+
+    @property
+    def expected_wage(self) -> float:
+        return float(self._contract.chances @ self._contract.wage)
+
+    @property
+    def knots(self) -> np.ndarray:
+        """Where a spline's pieces meet, or where a free-form wage leaves its minimum."""
+        return self._answer.breaks[1:-1].copy()
+
+    @cached_property
+    def conditions(self) -> dict[str, bool]:
+        """Whether the "monotone likelihood ratio" and "convex distribution" conditions hold."""
+        return conditions(self._compiled.statement)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The ``wage`` and the ``density`` at 201 values of ``output``."""
+        statement = self._compiled.statement
+        outputs = np.linspace(*statement.outputs, 201)
+        density = statement.density(outputs, self.action) + 0 * outputs
+        return pd.DataFrame({"output": outputs, "wage": self.wage(outputs), "density": density})
+
+    def _story(self) -> list[str]:
+        if np.isnan(self.objective):
+            return ["The backend returned no contract."]
+        lines = [
+            f"The contract asks for action {self.action:.6g}, at an expected wage of "
+            f"{self.expected_wage:.6g}."
+        ]
+        if self.best_response == self.action:
+            lines.append("No other action in the range is better for the agent.")
+        else:
+            lines.append(
+                f"The agent would deviate to action {self.best_response:.6g}, and gain "
+                f"{self.deviation_gain:.4g} by it."
+            )
+            if self._compiled.statement.incentives == "first order":
+                lines.append(
+                    "So the first-order approach fails here. Use sl.IC() to rule deviations out."
+                )
+        return [*lines, describe(self.conditions)]
+
+    def _views(self) -> Mapping[str, Callable[..., None]]:
+        from . import plots
+
+        return {"wage": plots.wage, "utility": plots.utility} | (
+            {"path": plots.path} if len(self._answer.path) else {}
+        )

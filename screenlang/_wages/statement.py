@@ -1,0 +1,172 @@
+"""A wage contract's arguments, traced and validated."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from screenlang_backends.records import Array
+
+from .._algebra.jets import Jet
+from .._algebra.tape import CHOICE, Term, replay
+from .._algebra.tracing import Scope, require_signature
+from .._constraints import IC, IR, constraint_list
+from .._errors import ModelError
+from .._numbers import real_array, real_number
+from .shapes import FreeForm, Spline
+
+_LOST_MASS = 1e-6
+_MOST_PANELS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A function of two of c, q and a, frozen as a tape. It can be called like the original."""
+
+    term: Term
+    letters: str
+
+    def __call__(self, *arguments: Any) -> Any:
+        named = dict(zip(self.letters, arguments, strict=True))
+        return replay(self.term, lambda leaf: named[leaf.args[1]])
+
+    def jet(self, first: Any, second: Any) -> tuple[Array, Array, Array]:
+        """Return the values, the gradient (2 × ...) and the Hessian (2 × 2 × ...)."""
+        shape = np.broadcast_shapes(np.shape(first), np.shape(second))
+        axes = np.eye(2).reshape(2, 2, *[1] * len(shape))
+        found = self(
+            *(
+                Jet(np.asarray(x, float), axis, None)
+                for x, axis in zip((first, second), axes, strict=True)
+            )
+        )
+        found = found if isinstance(found, Jet) else Jet(found, 0 * axes[0], None)
+        hessian = 0.0 if found.hessian is None else found.hessian
+        return (
+            found.value + np.zeros(shape),
+            found.gradient + np.zeros(shape),
+            hessian + np.zeros((2, 2, *shape)),
+        )
+
+
+@functools.cache
+def _unit_rule(panels: int) -> tuple[Array, Array]:
+    nodes, weights = np.polynomial.legendre.leggauss(17)
+    s = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() / panels
+    return s * s * (3 - 2 * s), np.tile(weights, panels) * 3 * s * (1 - s) / panels
+
+
+def fine_rule(breaks: Array, panels: int) -> tuple[Array, Array]:
+    """Return the check's own rule: of higher order than the backends', with twice the panels."""
+    (nodes, weights), widths = _unit_rule(2 * panels), np.diff(breaks)[:, None]
+    return (breaks[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+class Statement:
+    """What the user said. ``panels`` is how many a quadrature rule needs for this density."""
+
+    def __init__(self, **given: Any) -> None:
+        self.outputs, self.actions = (
+            _interval(given[name], name) for name in ("outputs", "actions")
+        )
+        self.scope = Scope(pd.DataFrame({"only": [0]}), "cqa")
+        self.density = self._trace(given["density"], "density", "qa")
+        self.agent = self._trace(given["agent"], "agent", "ca")
+        self.principal = self._trace(given["principal"], "principal", "cq")
+        self.shape = given["wage"]
+        if not isinstance(self.shape, Spline | FreeForm):
+            raise ModelError(
+                f"wage is {self.shape!r:.40}. Give sl.Spline(...) or sl.FreeForm(...)."
+            )
+        for knot in getattr(self.shape, "knots", None) or ():
+            if not self.outputs[0] < knot < self.outputs[1]:
+                raise ModelError(
+                    f"The knot {knot:g} is not inside the outputs {self.outputs}. List only inner "
+                    "knots."
+                )
+        self.target = given["target_action"]
+        if self.target is not None:
+            self.target = real_number(self.target, "target_action")
+            if not self.actions[0] <= self.target <= self.actions[1]:
+                raise ModelError(
+                    f"target_action is {self.target:g}, outside the actions {self.actions}. Widen "
+                    "them, or move it."
+                )
+        constraints = constraint_list(given["constraints"])
+        self._read(constraints)
+        self.panels = self._resolve_density()
+        frozen = {
+            name: getattr(self, name)
+            for name in ("outputs", "actions", "density", "agent", "principal")
+        }
+        self.arguments = given | frozen | {"constraints": constraints}
+
+    def _trace(self, function: Callable[..., Any], what: str, letters: str) -> Function:
+        require_signature(function, what, ", ".join(letters))
+        traced = self.scope.trace(lambda x: function(*(x[k] for k in letters)), what, (CHOICE,))
+        return Function(traced.term, letters)
+
+    def _read(self, constraints: tuple[Any, ...]) -> None:
+        self.incentives, self.outside = "none", None
+        for k, constraint in enumerate(constraints):
+            if (
+                isinstance(constraint, IC)
+                and constraint.pairs is None
+                and constraint.mimicking is None
+            ):
+                self.incentives = "first order" if constraint.first_order else "global"
+            elif isinstance(constraint, IR) and not callable(constraint.outside):
+                self.outside = max(
+                    float(constraint.outside), -np.inf if self.outside is None else self.outside
+                )
+            else:
+                raise ModelError(
+                    f"constraints[{k}] is not for wage contracts, which take sl.IC(), "
+                    "sl.IC(first_order=True) and sl.IR(number). Use the wage's minimum, or "
+                    "sl.MoralHazard."
+                )
+
+    def _resolve_density(self) -> int:
+        """Find a rule that resolves the density, and check its sign and mass at every action."""
+        actions, ends = np.linspace(*self.actions, 65)[:, None], np.array(self.outputs)
+
+        def masses(panels: int) -> Array:
+            nodes, weights = fine_rule(ends, panels)
+            density = self.density(nodes, actions) + np.zeros((len(actions), len(nodes)))
+            for i, k in np.argwhere(~((density >= 0) & (density < np.inf)))[:1]:
+                fact = "negative" if density[i, k] < 0 else "undefined"
+                raise ModelError(
+                    f"The density is {fact} at output {nodes[k]:.6g} and action "
+                    f"{actions[i, 0]:.6g}. "
+                    "Correct it, or narrow the outputs or the actions."
+                )
+            return density @ weights
+
+        panels, coarse = 1, masses(1)
+        while True:
+            mass, panels = masses(2 * panels), 2 * panels
+            settled = np.abs(mass - coarse).max() < 1e-10 and np.abs(mass - 1).max() < _LOST_MASS
+            if settled or panels == _MOST_PANELS:
+                break
+            coarse = mass
+        if np.abs(mass - 1).max() >= _LOST_MASS:
+            worst = np.argmax(np.abs(mass - 1))
+            raise ModelError(
+                f"The density has mass {mass[worst]:.7g}, not 1, on the outputs {self.outputs} at "
+                "action "
+                f"{actions[worst, 0]:.6g}. Lost mass would act as a false incentive. Widen the "
+                "outputs, or divide the density by its mass."
+            )
+        return int(np.clip(2 * panels, 6, _MOST_PANELS)) if settled else 64
+
+
+def _interval(given: Any, what: str) -> tuple[float, float]:
+    ends = real_array(given, what)
+    if ends.shape != (2,) or not (np.isfinite(ends).all() and ends[0] < ends[1]):
+        raise ModelError(f"{what} is {given!r:.60}. Give a finite interval, as (lowest, highest).")
+    return float(ends[0]), float(ends[1])
