@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -23,13 +23,20 @@ _MOST_CALLS = 2_000_000
 
 
 def _sequence(given: Any, what: str, numbers: bool) -> Array:
-    if isinstance(given, str | set | Mapping) or not hasattr(given, "__iter__"):
+    single = getattr(given, "ndim", 1) == 0
+    if single or isinstance(given, str | bytes | Set | Mapping) or not hasattr(given, "__iter__"):
         raise ModelError(f"{what} is a {type(given).__name__}. Give a list of values.")
     if hasattr(given, "__len__") and len(given) > MOST_POINTS:
         raise ModelError(
             f"{what} has {len(given):,} values, and the limit is {MOST_POINTS:,}. Use fewer."
         )
-    values = np.array(given if hasattr(given, "__len__") else list(given))
+    given = given if hasattr(given, "__getitem__") else list(given)
+    try:
+        values = np.array(given)
+    except ValueError:
+        raise ModelError(f"The grid of {what} has nested lists. Give a flat list.") from None
+    if values.dtype.kind == "U" and not all(isinstance(label, str) for label in given):
+        values = np.array(given, dtype=object)  # NumPy would turn the 0 of [0, "work"] into "0".
     if values.ndim != 1 or not values.size:
         fact = "is empty" if not values.size else f"has shape {values.shape}"
         raise ModelError(f"The grid of {what} {fact}. Give a flat list with at least one value.")
@@ -129,11 +136,11 @@ class Grids:
                         f"{what} cannot take arrays ({error}), and the grid is too large to go "
                         "point by point. Use NumPy's functions, with np.where in place of `if`."
                     ) from error
-                result = np.reshape(
-                    [self._at_point(call, at, what, shape) for at in np.ndindex(shape)],
-                    (*shape, -1),
-                )
-                result = result[..., 0] if result.shape[-1] == 1 else result
+                points = [self._at_point(call, at, what, shape) for at in np.ndindex(shape)]
+                try:
+                    result = np.reshape(points, shape)
+                except ValueError:
+                    result = None
         table = real_array(result, what)
         table = table.reshape(1, 1, 1) if table.ndim == 0 else table
         if (

@@ -59,6 +59,12 @@ def _anywhere(mask: Mask, shape: tuple[int, ...]) -> Any:
     return mask.any(axis=tuple(k for k, size in enumerate(shape) if size == 1), keepdims=True)
 
 
+def _ranks(column: pd.Series) -> Array:
+    """Rank numbers and ordered categories by size, and other labels as they are listed."""
+    ordered = column.dtype.kind in "biufmM" or getattr(column.dtype, "ordered", False)
+    return pd.factorize(column, sort=bool(ordered))[0]
+
+
 def _snapshot(value: Any) -> Any:
     """Copy a value, closures included, so that ``replace`` sees what the constructor saw."""
     with contextlib.suppress(Exception):
@@ -219,9 +225,7 @@ class Statement:
                     "On a grid of actions, sl.IC takes only pairs=. Drop its other arguments."
                 )
             if isinstance(constraint.pairs, str):
-                codes = [
-                    pd.factorize(column, sort=True)[0] for _, column in self.grids.actions.items()
-                ]
+                codes = [_ranks(column) for _, column in self.grids.actions.items()]
                 deviations[local_pairs(np.column_stack(codes).astype(float))] = True
             elif constraint.pairs is None:
                 deviations[:] = True
