@@ -26,7 +26,7 @@ class Contract:
     def __init__(self, compiled: Compiled, answer: WageAnswer) -> None:
         self._statement, self._typical = compiled.statement, compiled.problem.typical_wage
         self.nodes, self.weights = fine_rule(answer.breaks, compiled.statement.panels)
-        self.wage = answer.wage(self.nodes)
+        self.answer, self.wage = answer, answer.wage(self.nodes)
         self.chances = self.weights * self._statement.density(self.nodes, answer.action)
 
     def utility(self, actions: Array) -> Array:
@@ -83,12 +83,15 @@ def check(compiled: Compiled, answer: WageAnswer, tol: float) -> Verdict:
 
     low, high = problem.slope_signs(action)
     rows = lagrangian.slack / unit
+    judged_globally = statement.incentives == "global" or (
+        statement.incentives == "first order" and action in problem.steep_ends
+    )
     breaches = [
         0.0,
         -rows[0],
         -rows[1] * (high > 0),
         rows[1] * (low < 0),
-        temptation / unit * (statement.incentives == "global"),
+        temptation / unit * judged_globally,
     ]
     breaches += [
         np.max(compiled.lowest - contract.wage) / problem.wage_unit,
@@ -148,7 +151,8 @@ class Lagrangian:
         self.prices[1] = np.clip(prices[1], *problem.slope_signs(action))
 
         f, (_, fa), (_, (_, faa)) = statement.density.jet(contract.nodes, action)
-        u, (uc, ua), (_, (uca, uaa)) = statement.agent.jet(contract.wage, action)
+        u, (_, ua), (_, (uca, uaa)) = statement.agent.jet(contract.wage, action)
+        uc = statement.agent.marginal(contract.wage, action)
         base, (_, base_a), (_, (_, base_aa)) = statement.agent.jet(problem.typical_wage, action)
         # The slope in the wage is infinite at the root of zero, and is no part of these.
         ua, uaa, uca = (np.nan_to_num(x) for x in (ua, uaa, uca))
@@ -157,6 +161,9 @@ class Lagrangian:
         second = base_aa + contract.weights @ (
             (u - base) * faa + 2 * (ua - base_a) * fa + (uaa - base_aa) * f
         )
+        self._singular = not np.isfinite(second)
+        steep = action in problem.steep_ends
+        first = 0.0 if steep else first
         own, *others = contract.utility(np.r_[action, self._deviations])
         self.slack = np.r_[
             0.0 if statement.outside is None else own - statement.outside,
@@ -165,12 +172,15 @@ class Lagrangian:
         ]
 
         stay, level = self.prices.sum() - self.prices[1], self.prices[1] * problem.span
-        self._in_action = contract.weights @ (payoff * fa) + stay * first + level * second
-        self._slope = marginal * f + stay * uc * f + level * (uc * fa + uca * f)
+        # A cost such as a^1.5 bends infinitely at zero, which counts only if V′(a) has a price.
+        bend = level * second if level else 0.0
+        self._in_action = contract.weights @ (payoff * fa) + stay * first + bend
+        self._slope = marginal * f + stay * uc * f
+        self._slope += 0.0 if steep else level * (uc * fa + uca * f)
         for price, b in zip(self.prices[2:], self._deviations, strict=True):
             self._slope -= (
                 price
-                * statement.agent.jet(contract.wage, b)[1][0]
+                * statement.agent.marginal(contract.wage, b)
                 * statement.density(contract.nodes, b)
             )
 
@@ -191,9 +201,10 @@ class Lagrangian:
     def action_gain(self, tol: float) -> float:
         """Return what moving the action could add, to first order."""
         (low, high), action = self._compiled.statement.actions, self._answer.action
-        # At an end where utility is not level, any other action needs a different contract.
+        # At an end where utility is not level, or bends infinitely, any other action needs a
+        # different contract.
         cornered = action in (low, high) and self._compiled.statement.incentives != "none"
-        if cornered and abs(self.slack[1]) > tol * self._compiled.utility_unit:
+        if cornered and (self._singular or abs(self.slack[1]) > tol * self._compiled.utility_unit):
             return 0.0
         return abs(self._in_action) * (high - action if self._in_action > 0 else action - low)
 
@@ -265,6 +276,9 @@ class Lagrangian:
         slack = np.maximum(state(0 * steps[0])[1:], 0.0)
         if not np.isfinite(slopes).all():
             return np.inf
+        # The floor absorbs any downward slope, and a huge one would drown the rest in rounding.
+        resting = np.flatnonzero(slack[:count] == 0)
+        slopes[resting, 0] = np.maximum(slopes[resting, 0], -1e4)
         prices = nnls(
             np.vstack([slopes[:, 1:], np.diag(slack)]),
             np.r_[-slopes[:, 0], 0 * slack],

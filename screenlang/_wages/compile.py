@@ -220,4 +220,8 @@ def _floor(
         else lowest + (typical - lowest) * _LADDER[_LADDER < 1][::-1]
     )
     fall = statement.agent(np.float64(typical), action) - statement.agent(wages, action)
-    return float(wages[(fall < 1e6 * utility_unit) & (wages > lowest)][-1]), True
+    if statement.incentives == "none":  # No penalty is sought, and sharing risk may go far down.
+        return float(wages[(fall < 1e20 * utility_unit) & (wages > lowest)][-1]), True
+    # The wage follows from 1 / marginal utility, a sum of multipliers that rounding soon swamps.
+    steep = statement.agent.jet(wages, action)[1][0] > 1e9 * utility_unit / unit
+    return float(wages[(fall < 1e6 * utility_unit) & ~steep & (wages > lowest)][-1]), True

@@ -14,6 +14,10 @@ def conditions(statement: Statement) -> dict[str, bool]:
         f, (_, fa), (_, (_, faa)) = statement.density.jet(
             nodes, np.linspace(*statement.actions, 21)[:, None]
         )
+        # A derivative may be infinite at an end of the actions, as that of √a is at 0.
+        smooth = np.isfinite(fa + faa).all(axis=1)
+        smooth[1:-1] = True
+        f, fa, faa = f[smooth], fa[smooth], faa[smooth]
         score = np.where(f > 1e-200, fa / f, np.nan)
     falls = np.diff(score) < -1e-9 * np.nanmax(np.abs(score))
     # Sums over whole panels of the rule are exact.

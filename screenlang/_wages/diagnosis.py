@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from screenlang_backends.records import Control
+from screenlang_backends.records import Array, Control
 from screenlang_backends.wages import dual_newton
 from screenlang_backends.wages.problem import WageAnswer, rule
+from screenlang_backends.wages.schedule import Pointwise, Schedule
 
 from .._constraints import IC, Constraint, Each
 from .._errors import InfeasibleError, UnboundedError
@@ -47,14 +48,20 @@ def refuse_if_ever_larger_bonus(compiled: Compiled, seconds: float) -> None:
         )
 
 
+def _penalised(compiled: Compiled, contract: Contract) -> Array:
+    """Return the outputs at which no floor would be low enough: utility has no positive price."""
+    schedule, floor = contract.answer.wage, compiled.problem.floor
+    assert isinstance(schedule, Schedule)
+    low = contract.nodes[contract.wage <= floor]
+    point = Pointwise(compiled.problem, schedule.action, schedule.deviations, low)
+    return low[schedule.multipliers @ point.rows(np.full(len(low), floor), ["c"])[0] <= 0]
+
+
 def refuse_if_ever_harsher_penalty(compiled: Compiled, seconds: float) -> None:
     """Raise if the best free-form wage goes as low as it is let, however low that is (Mirrlees)."""
     if compiled.bottomless and compiled.problem.spline is None:
         contract = _free_form(compiled, seconds)
-        if (
-            contract is not None
-            and (low := contract.nodes[contract.wage <= compiled.problem.floor]).size
-        ):
+        if contract is not None and (low := _penalised(compiled, contract)).size:
             raise UnboundedError(
                 f"The model has no optimum: a harsher penalty on rarer outputs, near {low[0]:.4g}, "
                 "always does better. Give the wage a minimum at which the agent's utility is "

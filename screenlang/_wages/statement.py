@@ -35,6 +35,11 @@ class Function:
         named = dict(zip(self.letters, arguments, strict=True))
         return replay(self.term, lambda leaf: named[leaf.args[1]])
 
+    def marginal(self, first: Array, second: float) -> Array:
+        """Return the slope in the first argument, which exists even if that in the second fails."""
+        found = self(Jet(first, np.ones((1, *first.shape)), None), np.float64(second))
+        return found.gradient[0] if isinstance(found, Jet) else 0 * first
+
     def jet(self, first: Any, second: Any) -> tuple[Array, Array, Array]:
         """Return the values, the gradient (2 × ...) and the Hessian (2 × 2 × ...)."""
         shape = np.broadcast_shapes(np.shape(first), np.shape(second))
@@ -147,13 +152,16 @@ class Statement:
                 )
             return density @ weights
 
-        panels, coarse = 1, masses(1)
+        panels, coarse, before = 1, masses(1), np.inf
         while True:
             mass, panels = masses(2 * panels), 2 * panels
-            settled = np.abs(mass - coarse).max() < 1e-10 and np.abs(mass - 1).max() < _LOST_MASS
+            change = np.abs(mass - coarse).max()
+            # At a singular end, as of q^(a − 1), more panels gain little, so ask for less.
+            slow = before / 20 < change < 3e-8
+            settled = (change < 1e-10 or slow) and np.abs(mass - 1).max() < _LOST_MASS
             if settled or panels == _MOST_PANELS:
                 break
-            coarse = mass
+            coarse, before = mass, change
         if np.abs(mass - 1).max() >= _LOST_MASS:
             worst = np.argmax(np.abs(mass - 1))
             raise ModelError(

@@ -6,6 +6,7 @@ function of a few multipliers. Newton's method minimises that.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,11 +22,16 @@ def refusal(problem: WageProblem) -> str | None:
 
 
 def solve(problem: WageProblem, control: Control) -> Iterator[Answer]:
-    return search(problem, control, minimise_dual)
+    return search(problem, control, functools.partial(minimise_dual, control=control))
 
 
 def minimise_dual(
-    guess: Schedule, nodes: Array, weights: Array, accuracy: float, steps: int = 80
+    guess: Schedule,
+    nodes: Array,
+    weights: Array,
+    accuracy: float,
+    steps: int = 80,
+    control: Control | None = None,
 ) -> tuple[Array, Array] | None:
     problem, point = guess.problem, Pointwise(guess.problem, guess.action, guess.deviations, nodes)
     lower, upper = np.zeros(len(guess.multipliers)), np.full(len(guess.multipliers), np.inf)
@@ -48,6 +54,8 @@ def minimise_dual(
             return None
         if np.abs(slack[free]).max(initial=0.0) <= accuracy:
             return multipliers, wage
+        if control is not None and control.expired:
+            return None
         step = _direction(hessian, slack, free, multipliers, lower, upper)
         room = np.where(step > 0, upper - multipliers, lower - multipliers) / step
         longest, start = np.min(room, where=step != 0, initial=np.inf), slack @ step
@@ -71,6 +79,8 @@ def minimise_dual(
                 if short
                 else long / 5
             )
+        if (trial == multipliers).all():
+            return None
         multipliers = trial
     return None
 

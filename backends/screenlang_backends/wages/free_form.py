@@ -81,7 +81,7 @@ class Search:
                 problem, action, deviations, np.r_[schedule.multipliers[kept], 0 * new]
             )
             breaks = ends
-        at = {"c": wage, "q": nodes, "a": action}
+        at = {"c": wage, "q": nodes, "a": np.float64(action)}
         density, score = values(problem.density, ["", "a"], **at)
         payoff = values(problem.principal, [""], **at)[0] * weights
         payoff -= (

@@ -117,9 +117,22 @@ class WageProblem:
     def span(self) -> float:
         return self.actions[1] - self.actions[0]
 
+    @functools.cached_property
+    def steep_ends(self) -> list[float]:
+        """The ends of the actions at which V′(a) does not exist, as with √a at 0."""
+        outputs = rule(np.array(self.outputs), 1)[0]
+
+        def steep(end: float) -> bool:
+            at = {"c": np.float64(self.typical_wage), "q": outputs, "a": np.float64(end)}
+            slopes = values(self.density, ["a"], **at)[0] + values(self.agent, ["a"], **at)[0]
+            return not np.isfinite(slopes).all()
+
+        with np.errstate(all="ignore"):
+            return [end for end in self.actions if steep(end)]
+
     def slope_signs(self, action: float) -> tuple[float, float]:
         """Return the limits on the multiplier of V′(a). At an end it need only point outwards."""
-        if self.incentives == "none":
+        if self.incentives == "none" or action in self.steep_ends:
             return 0.0, 0.0
         return 0.0 if action == self.actions[1] else -np.inf, 0.0 if action == self.actions[
             0

@@ -22,13 +22,13 @@ class Pointwise:
     def __init__(
         self, problem: WageProblem, action: float, deviations: Array, outputs: Array
     ) -> None:
-        self._problem, self._action, self.outputs = problem, action, outputs
+        self._problem, self._action, self.outputs = problem, np.float64(action), outputs
         self._actions = np.r_[action, deviations][:, None]
         (density,) = values(problem.density, [""], q=outputs, a=self._actions)
         self._density = np.maximum(density + np.zeros((len(self._actions), len(outputs))), 1e-300)
         self.density, self._score = (
             self._density[0],
-            values(problem.density, ["a"], q=outputs, a=action)[0],
+            values(problem.density, ["a"], q=outputs, a=self._action)[0],
         )
 
     @cached_property
@@ -36,6 +36,7 @@ class Pointwise:
         problem = self._problem
         base = values(problem.base, [""], a=self._actions[:, 0])[0] + np.zeros(len(self._actions))
         slope = values(problem.base, ["a"], a=self._action)[0]
+        slope = 0.0 if self._action in problem.steep_ends else slope
         return np.r_[base[0] - (problem.outside or 0.0), problem.span * slope, base[0] - base[1:]]
 
     def rows(self, wage: Array, orders: list[str]) -> list[Array]:
@@ -49,6 +50,8 @@ class Pointwise:
             own, own_slope = (x[0] if np.ndim(x) == 2 else x for x in (gain, slope))
             rows[0], rows[2:] = weighted[0], weighted[0] - weighted[1:]
             rows[1] = self._problem.span * (own * self._score + own_slope * self.density)
+            if self._action in self._problem.steep_ends:
+                rows[1] = 0.0
             result.append(rows)
         return result
 
@@ -73,7 +76,9 @@ class Pointwise:
             benefit, falling = multipliers @ slopes, multipliers @ bends
             excess = np.log(np.maximum(benefit / cost, 1e-300))
             held = np.where(excess < 0, wage <= problem.floor, wage >= highest)
-            if (held | (np.abs(excess) < 1e-13)).all() and (turn or not problem.ridge):
+            # Where the terms of the benefit nearly cancel, rounding is all that is left of it.
+            noise = 1e-15 * (np.abs(multipliers) @ np.abs(slopes)) / np.maximum(benefit, cost)
+            if (held | (np.abs(excess) < 1e-13 + noise)).all() and (turn or not problem.ridge):
                 break
             step = excess / np.maximum(rising / cost - falling / benefit, 1e-300) / (1 + turn // 8)
             if np.isfinite(problem.domain):

@@ -45,7 +45,10 @@ def _best(
         # At an end of the range the agent's utility need not be level, so try those apart.
         low, high = problem.actions
         at_top = best is not None and best.action > high - 1e-5 * problem.span
-        for found in filter(None, [best_at(low, 1), best_at(high, starts * at_top)]):
+        # If nothing inside the range was found, the top may be all that is worth implementing.
+        inside = best is not None and best.action > low + 1e-5 * problem.span
+        tries = starts if at_top or not inside else 0
+        for found in filter(None, [best_at(low, 1), best_at(high, tries)]):
             best = found if best is None or found.profit > best.profit - 1e-9 else best
     return best
 

@@ -11,10 +11,11 @@ import math
 from typing import Any
 
 import numpy as np
+import sympy
 from scipy.interpolate import BSpline
 
 from ..nonlinear.shifting_homotopy import Evaluation, Program
-from ..records import Array
+from ..records import Array, Mask
 from .problem import WageAnswer, WageProblem, partial, unit_rule, values
 
 NARROWEST = 1e-4  # A piece's least share of the interval.
@@ -61,15 +62,17 @@ class SplineProgram:
             ]
         )
         utility = problem.gain * problem.density + problem.base / width
+        steep = action in problem.steep_ends
         self.integrands = [
             problem.principal * problem.density,
             utility,
-            partial(utility, "a") * problem.span,
+            sympy.S.Zero if steep else partial(utility, "a") * problem.span,
         ]
         low, high = (-np.inf, np.inf) if action is None else problem.slope_signs(action)
         # The sign with which V′(a) enters, or 0 if it does not. Inside, it is an equality.
-        self.slope_sign = 0 if problem.incentives == "none" else -1 if high > 0 else 1
+        self.slope_sign = 0 if problem.incentives == "none" or steep else -1 if high > 0 else 1
         self.equalities = int(problem.incentives != "none" and low < 0 < high)
+        self.floored = problem.floor >= problem.typical_wage - 1e5 * problem.wage_unit
         self.linear, self.limits = self._linear_rows()
         self.shape_rows = (
             len(self.limits) + pieces * self.shape.concave - (self.shape.concave and degree == 1)
@@ -89,7 +92,7 @@ class SplineProgram:
         problem, unit = self.problem, np.eye(len(self.origin))
         rows = [-unit[: self.count] / problem.wage_unit]
         limits = [np.full(self.count, -problem.floor / problem.wage_unit)]
-        if problem.floor < problem.typical_wage - 1e5 * problem.wage_unit:
+        if not self.floored:
             rows, limits = [unit[:0]], [np.empty(0)]
         if self.shape.knots is None and self.shape.pieces > 1:
             rows.append(-np.diff(unit[self.count : -1], axis=0) / np.ptp(problem.outputs))
@@ -190,8 +193,36 @@ class SplineProgram:
         ]
         return np.array(rows), np.eye(1, len(rows), 1)[0] * (outside or 0.0)
 
-    def evaluate(self, theta: Array) -> Evaluation:
+    def on_floor(self, theta: Array) -> Mask:
+        """Mark the coefficients that all but touch the floor. The first rows are their bounds."""
+        heights = (self.split(theta)[0] - self.problem.floor) / self.problem.wage_unit
+        return np.pad((heights < 1e-3) & self.floored, (0, self.size - self.count))
+
+    def pinning(self, pinned: Mask, theta: Array) -> Program:
+        """Return the program in the other variables, with the ``pinned`` ones on the floor."""
+        kept = np.ones(self.program.inequalities + self.equalities, bool)
+        kept[np.flatnonzero(pinned)] = False
+        rows = np.r_[True, kept]
+
+        def evaluate(rest: Array) -> Evaluation:
+            point = theta.copy()
+            point[~pinned] = rest
+            whole = self.evaluate(point, pinned)
+
+            def hessian(multipliers: Array) -> Array:
+                padded = np.zeros(len(rows))
+                padded[rows] = multipliers
+                return whole.hessian(padded)[np.ix_(~pinned, ~pinned)]
+
+            return Evaluation(whole.values[rows], whole.jacobian[np.ix_(rows, ~pinned)], hessian)
+
+        repulsion = np.asarray(self.program.repulsion)[kept[: self.program.inequalities]]
+        return Program(evaluate, len(repulsion), self.equalities, repulsion)
+
+    def evaluate(self, theta: Array, pinned: Mask | None = None) -> Evaluation:
         coefficients, knots, action = self.split(theta)
+        if pinned is not None:
+            coefficients[pinned[: self.count]] = self.problem.floor
         controls, (d_controls, dd_controls) = (
             self.controls(coefficients, knots),
             self._control_derivatives(coefficients, knots),
@@ -284,6 +315,7 @@ class SplineProgram:
 
     def _profit(self, theta: Array) -> float:
         coefficients, knots, action = self.split(theta)
+        coefficients = np.maximum(coefficients, self.problem.floor)
         wage, output, width = self.on_nodes(self.controls(coefficients, knots), knots)
         (payoff,) = values(self.integrands[0], [""], c=wage, q=output, a=action)
         return float(np.sum(payoff * width * np.tile(self.weights, self.shape.pieces)))
