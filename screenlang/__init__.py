@@ -13,6 +13,8 @@ from ._errors import (
 from ._markets.model import Market
 from ._markets.utilities import Leontief, MinOf, Piecewise
 from ._moral_hazard.model import MoralHazard
+from ._projection.coupling import Perturbed
+from ._projection.model import Projection, envelope
 from ._screening.model import Screening
 from ._tables import grid
 from ._variables import Real
@@ -36,13 +38,16 @@ __all__ = [
     "ModelError",
     "MoralHazard",
     "NotConverged",
+    "Perturbed",
     "Piecewise",
+    "Projection",
     "Real",
     "Screening",
     "ScreenlangError",
     "Spline",
     "UnboundedError",
     "WageContract",
+    "envelope",
     "grid",
 ]
 

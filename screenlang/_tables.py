@@ -110,12 +110,12 @@ def in_row_order(values: Any, table: pd.DataFrame, what: str, rows: str = "types
     )
 
 
-def per_row(values: Any, table: pd.DataFrame, what: str) -> Array:
+def per_row(values: Any, table: pd.DataFrame, what: str, row: str = "type") -> Array:
     """Return one float for each row of ``table``, from a number or a list."""
-    array = real_array(in_row_order(values, table, what), what)
+    array = real_array(in_row_order(values, table, what, f"{row}s"), what)
     if array.shape not in ((), (len(table),)):
         raise ModelError(
-            f"{what} has shape {array.shape}, and there are {len(table):,} types. "
-            "Give one number for each type."
+            f"{what} has shape {array.shape}, and there are {len(table):,} {row}s. "
+            f"Give one number for each {row}."
         )
     return array + np.zeros(len(table))

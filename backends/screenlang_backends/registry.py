@@ -75,6 +75,11 @@ BACKENDS: dict[str, list[Backend]] = {
         Backend("homotopy", ".wages.homotopy"),
         *_references("wages"),
     ],
+    "projection": [
+        Backend("interior", ".projection.interior"),
+        Backend("dykstra", ".projection.dykstra"),
+        *_references("projection"),
+    ],
     # A bargain is compiled to a screening problem with one type.
     "bargaining": [Backend("interior", ".screening.interior"), *_references("screening")],
 }

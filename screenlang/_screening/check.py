@@ -12,6 +12,7 @@ from screenlang_backends.screening.problem import ScreeningAnswer, tiles
 from .._solution import Certificate
 from .compile import Compiled, varying_part
 from .lagrangian import FLAT, REACH, Lagrangian, balanced_flow, participation_prices
+from .perturbed import tangents_bound
 from .statement import Condition, Statement
 
 
@@ -50,6 +51,12 @@ def check(compiled: Compiled, answer: ScreeningAnswer, tol: float) -> Verdict:
     bound = gap = residual = None
     if not compiled.natural.convex:
         residual = _first_order_error(compiled, answer, scale, tol) / scale
+        if (
+            compiled.perturbed
+            and REACH * residual <= tol
+            and tangents_bound(compiled.natural, answer, answer.each[compiled.kept])
+        ):
+            bound, gap, residual = objective + REACH * residual * scale, REACH * residual, None
     elif np.isfinite(ceiling := _upper_bound(compiled, answer, objective, scale, tol)):
         bound, gap = ceiling, abs(ceiling - objective) / scale
     return Verdict(objective, Certificate(violation, bound, gap, residual, scale), temptation)

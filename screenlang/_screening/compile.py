@@ -17,6 +17,7 @@ from .._algebra.symbolic import Translator
 from .._errors import InfeasibleError, ModelError
 from .convexity import linearise, obstacle, rewritten, smooth_epigraph
 from .pairs import characteristics
+from .perturbed import has_perturbed_form
 from .statement import Statement
 from .survey import Survey, survey
 
@@ -42,6 +43,10 @@ class Compiled:
     @property
     def export(self) -> ScreeningProblem:
         return smooth_epigraph(self.natural) if self.natural.convex else self.natural
+
+    @cached_property
+    def perturbed(self) -> bool:
+        return not self.natural.convex and has_perturbed_form(self.natural)
 
     @cached_property
     def sizes(self) -> dict[str, float]:

@@ -164,6 +164,11 @@ class Screening(Model[ScreeningSolution]):
             lines.append(
                 f"The model is {shape}, so an answer can be certified as globally optimal."
             )
+        elif compiled.perturbed:
+            lines.append(
+                "Utility has the form x·y + f(x)g(y), with g convex. The answer is certified as "
+                "globally optimal where each type's Lagrangian can be shown to peak there."
+            )
         else:
             lines.append(
                 f"The model is not known to be convex: {compiled.obstacle}. "

@@ -38,7 +38,10 @@ class Iterate:
         self.softness, self._damping = 0.1, damping
         self._use(Program(problem, pairs))
         program, size = self.program, problem.size
-        self.x = np.r_[problem.start.ravel(), problem.outside.max() + np.ones(size)]
+        self.x = np.r_[
+            problem.start.ravel(),
+            problem.outside.max(initial=0.0) * (not problem.fit) + np.ones(size),
+        ]
 
         # Start from the rents that come closest to making every pair bind.
         slopes, c = program.slopes(self.x), program.constraints(self.x)
@@ -49,7 +52,7 @@ class Iterate:
         pull = np.zeros(program.rows)
         pull[program.ic] = -c[program.ic] / length**2
         shift = self._system.solve(slopes.transposed @ pull)[-size:]
-        self.x[-size:] += shift - shift.min()
+        self.x[-size:] += shift - (shift.mean() + 1 if problem.fit else shift.min())
 
         c = program.constraints(self.x)
         self.s = np.maximum(np.abs(c), 0.5)
@@ -172,7 +175,7 @@ class Iterate:
         self._proximal[: main.size] += 1e-14 * np.einsum("naa->na", blocks).ravel() - 1e-14 * main
         blocks += np.eye(program.width) * program.split(self._proximal)[0][:, None]
         rest = (
-            weight[program.ir] + program.split(self._proximal)[1],
+            program.rent_diagonal(weight) + program.split(self._proximal)[1],
             slopes.pairs,
             weight[program.ic],
         )
@@ -220,7 +223,7 @@ class Iterate:
         for _ in range(3 * (self._barrier < 1e-5)):
             error = self._slopes.transposed @ step.v - self._dual_residual - self._proximal * step.x
             bend = np.einsum("nab,nb->na", self._hessian, program.split(step.x)[0])
-            error[: bend.size] -= bend.ravel()
+            error -= np.r_[bend.ravel(), program.stiffness * program.split(step.x)[1]]
             if not np.abs(error).sum() < size:
                 break
             best, size = step, np.abs(error).sum()

@@ -27,7 +27,7 @@ class Formulation:
     ) -> None:
         size, types, weights = problem.size, np.arange(problem.size), problem.weights
         y = self.allocation = [cp.Variable(size, name=name) for name in problem.names]
-        rent = self.rent = cp.Variable(size, name="rent")
+        rent = self.rent = cp.Variable(size, name="value" if problem.fit else "rent")
 
         def holds(restriction: Restriction, mean: bool) -> Any:
             body = to_cvxpy(restriction.formula.at(types), y)
@@ -40,11 +40,18 @@ class Formulation:
         if len(owner):
             gain = to_cvxpy(problem.mimicking.at(owner, mimicker), [x[owner] for x in y])
             self.incentives = [gain <= rent[mimicker] - rent[owner]]
-        floors = [*zip(y, problem.lower.T, strict=True), (rent, problem.outside)]
+        floors = [
+            *zip(y, problem.lower.T, strict=True),
+            (rent, problem.outside),
+            (-rent, -problem.ceiling),
+        ]
         floors += [(-x, -upper) for x, upper in zip(y, problem.upper.T, strict=True)]
         bounds = [x[at] >= low[at] for x, low in floors if len(at := np.flatnonzero(low > -np.inf))]
         surplus = to_cvxpy(problem.surplus.at(types), y)
-        objective = cp.Maximize((magnify * weights) @ (surplus - problem.rent_weight * rent))
+        total = (magnify * weights) @ (surplus - problem.rent_weight * rent)
+        if fit := problem.fit:
+            total -= (magnify * fit.weights / 2) @ cp.square(rent - fit.target)
+        objective = cp.Maximize(total)
         self.problem = cp.Problem(objective, self.incentives + bounds + self.each + self.average)
 
 

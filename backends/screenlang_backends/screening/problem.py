@@ -75,6 +75,15 @@ class Restriction:
     equality: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A cost of Σ weights · (U − target)² / 2 on the rents, and a ``ceiling`` on them."""
+
+    weights: Array
+    target: Array
+    ceiling: Array
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ScreeningProblem:
     """Maximise Σ weights[j] · (surplus(j, y[j]) − rent_weight · U[j]) subject to
@@ -85,6 +94,7 @@ class ScreeningProblem:
 
     ``start`` is an allocation inside the bounds. ``position`` places similar types close together.
     Errors are relative to the size of surplus and rents, or to ``least_scale`` if nobody trades.
+    Only projections have a ``fit``.
     """
 
     names: tuple[str, ...]
@@ -102,10 +112,15 @@ class ScreeningProblem:
     position: Array
     convex: bool
     least_scale: float = 1e-4
+    fit: Fit | None = None
 
     @property
     def size(self) -> int:
         return len(self.weights)
+
+    @property
+    def ceiling(self) -> Array:
+        return self.fit.ceiling if self.fit else np.full(self.size, np.inf)
 
     @property
     def formulas(self) -> list[Formula]:

@@ -1,7 +1,7 @@
 """A screening problem on a working set, as a nonlinear program: minimise f(x) with c(x) ≥ 0.
 
 x holds the allocations, type by type, and then the rents. The rows of c are, in order: the pairs,
-participation, lower bounds, upper bounds, each ``Each`` for every type, and each ``Average``. The
+bounds on rents, lower bounds, upper bounds, each ``Each`` for every type, and each ``Average``. The
 weights are scaled to a mean of 1, so that no magnitude shrinks as types are added.
 """
 
@@ -38,13 +38,25 @@ class Program:
         self.free = problem.lower < problem.upper
         self.at_lower = np.flatnonzero(self.free & np.isfinite(problem.lower))
         self.at_upper = np.flatnonzero(self.free & np.isfinite(problem.upper))
-        counts = [len(pairs), self.size, len(self.at_lower), len(self.at_upper)]
+        floor, ceiling = problem.outside, problem.ceiling
+        ends_held = (
+            np.flatnonzero(floor > -np.inf),
+            np.flatnonzero(np.isfinite(ceiling) & (ceiling > floor)),
+        )
+        self._held, self._sides = (
+            np.concatenate(ends_held),
+            np.repeat([1.0, -1.0], [*map(len, ends_held)]),
+        )
+        self._limits = np.r_[floor[ends_held[0]], ceiling[ends_held[1]]]
+        self._target = problem.fit.target if problem.fit else np.zeros(self.size)
+        counts = [len(pairs), len(self._held), len(self.at_lower), len(self.at_upper)]
         ends = np.cumsum([0, *counts, self.size * len(problem.each), len(problem.average)])
         self.ic, self.ir, self.lower, self.upper, self.each, self.average = map(
             slice, ends, ends[1:]
         )
         self.bounds, self.rows = slice(ends[2], ends[4]), int(ends[-1])
         self.equality = np.zeros(self.rows, bool)
+        self.equality[self.ir] = (floor == ceiling)[self._held]
         self.equality[self.each] = np.repeat([r.equality for r in problem.each], self.size)
         self.equality[self.average] = [r.equality for r in problem.average]
 
@@ -68,8 +80,15 @@ class Program:
         allocation, a weightless rent, an idle variable with one bound.
         """
         problem, floor = self.problem, min(30 * barrier, 0.1)
+        if (
+            problem.fit
+        ):  # Slopes at the edge of a cloud of points can be steep, so hold them gently.
+            floor, self.rent_cost = 1e-3 * floor, np.zeros(self.size)
+            self.stiffness = np.maximum(problem.fit.weights * self.size, floor)
         self.mass = np.maximum(problem.weights * self.size, floor)
-        self.rent_cost = np.maximum(problem.rent_weight * self.mass, floor / 10)
+        if not problem.fit:
+            self.rent_cost = np.maximum(problem.rent_weight * self.mass, floor / 10)
+            self.stiffness = np.zeros(self.size)
         self._damping = 0.01 * min(barrier, 1.0) * self._one_sided
 
     def soften(self, softness: float) -> None:
@@ -85,27 +104,36 @@ class Program:
 
     def objective(self, x: Array) -> float:
         y, rents = self.split(x)
-        return (
-            self.rent_cost @ rents - self.mass @ self._surplus.value(y) + np.vdot(self._damping, y)
-        )
+        cost = self.rent_cost @ rents + self.stiffness @ (rents - self._target) ** 2 / 2
+        return cost - self.mass @ self._surplus.value(y) + np.vdot(self._damping, y)
 
     def scale(self, x: Array) -> float:
         """Return the size of the sums at stake, against which errors are measured."""
         y, rents = self.split(x)
+        if fit := self.problem.fit:
+            misses = rents - np.clip(fit.target, self.problem.outside, fit.ceiling)
+            distance = fit.weights @ misses**2 / 2 - self.problem.weights @ self._surplus.value(y)
+            return float(np.clip(distance, self.problem.least_scale, 1e3))
         sizes = np.abs(self._surplus.value(y)) + np.abs(rents - self.problem.outside)
         size, floor = float(self.problem.weights @ sizes), self.problem.least_scale
         return min(size, 1e3) if size > 1e-3 * floor else floor
 
     def gradient(self, x: Array) -> Array:
-        pull = self._damping - self.mass[:, None] * self._surplus.gradient(self.split(x)[0])
-        return np.concatenate([np.where(self.free, pull, 0.0).ravel(), self.rent_cost])
+        y, rents = self.split(x)
+        pull = self._damping - self.mass[:, None] * self._surplus.gradient(y)
+        cost = self.rent_cost + self.stiffness * (rents - self._target)
+        return np.concatenate([np.where(self.free, pull, 0.0).ravel(), cost])
+
+    def rent_diagonal(self, weight: Array) -> Array:
+        """Return the rents' own part of the Newton matrix, given every row's weight."""
+        return np.bincount(self._held, weight[self.ir], self.size) + self.stiffness
 
     def constraints(self, x: Array) -> Array:
         (y, rents), problem, pairs = self.split(x), self.problem, self.pairs
         return np.concatenate(
             [
                 rents[pairs.mimicker] - rents[pairs.owner] - self._mimicking.value(self._owned(y)),
-                rents - problem.outside,
+                self._sides * (rents[self._held] - self._limits),
                 x[self.at_lower] - problem.lower.ravel()[self.at_lower],
                 problem.upper.ravel()[self.at_upper] - x[self.at_upper],
                 *(-batch.value(y) for batch in self._each),
@@ -127,7 +155,8 @@ class Program:
         average = [np.where(self.free, weights * b.gradient(y), 0.0) for b in self._average]
         entries = [
             np.hstack([-pairs, np.ones((len(pairs), 1)) * [-1, 1]]),
-            np.ones(self.size + len(self.at_lower)),
+            self._sides,
+            np.ones(len(self.at_lower)),
             -np.ones(len(self.at_upper)),
             *(-slope for slope in each + average),
         ]
@@ -140,7 +169,7 @@ class Program:
         own, pairs = np.arange(self.free.size).reshape(self.free.shape), self.pairs
         groups = [
             np.column_stack([own[pairs.owner], own.size + pairs.owner, own.size + pairs.mimicker]),
-            np.r_[own.size + np.arange(self.size), self.at_lower, self.at_upper][:, None],
+            np.r_[own.size + self._held, self.at_lower, self.at_upper][:, None],
             *[own] * len(self._each),
             *[own.reshape(1, -1)] * len(self._average),
         ]

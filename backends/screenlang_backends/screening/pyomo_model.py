@@ -55,13 +55,20 @@ class Formulation:
 
         surplus = own(problem.surplus.at(types))
         net = [surplus[j] - problem.rent_weight * rent[j] for j in model.types]
-        model.objective = pyo.Objective(expr=magnify * mean(net), sense=pyo.maximize)
+        total = mean(net)
+        if fit := problem.fit:
+            for j, (weight, target, *ends) in enumerate(
+                np.c_[fit.weights, fit.target, problem.outside, fit.ceiling].tolist()
+            ):
+                total -= weight / 2 * (rent[j] - target) ** 2
+                rent[j].bounds = ends
+        model.objective = pyo.Objective(expr=magnify * total, sense=pyo.maximize)
         gain, row = problem.mimicking.at(self.owner, self.mimicker), iter(range(len(self.owner)))
         self.incentives = add(
             "incentive", model.pairs,
             rule=lambda _, i, j: to_pyomo(gain, next(row), self.y[j]) + rent[j] - rent[i] <= 0,
         )  # fmt: skip
-        if np.isfinite(problem.outside).all():
+        if np.isfinite(problem.outside).all() and not fit:
             add(
                 "participation", model.types, rule=lambda _, j: rent[j] >= float(problem.outside[j])
             )

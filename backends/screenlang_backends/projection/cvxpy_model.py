@@ -1,0 +1,19 @@
+"""The ``cvxpy`` backends: screening's, on the lifted problem, with every pair of points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..records import Answer, Control
+from ..screening import cvxpy_model
+from .lift import Lift
+from .problem import ProjectionProblem
+
+
+def refusal(problem: ProjectionProblem, solver: str) -> str | None:
+    return cvxpy_model.refusal(Lift(problem).screening, solver)
+
+
+def solve(problem: ProjectionProblem, control: Control, solver: str) -> Iterator[Answer]:
+    lift = Lift(problem)
+    return lift.restored(cvxpy_model.solve(lift.screening, control, solver))

@@ -1,0 +1,181 @@
+"""The ``dykstra`` backend: the iterated projections of Carlier and Dupuis (2017), with momentum.
+
+Corrections are kept only for a working set of pairs. A scan of all pairs adds those that are
+broken, and a pair whose correction has gone is dropped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import sympy
+
+from ..formula import SMOOTH_FUNCTIONS, Formula, derivative
+from ..records import Array, Control, Index
+from ..screening.working_set import Scanner, WorkingSet, neighbouring_pairs
+from .lift import Lift
+from .problem import ProjectionAnswer, ProjectionProblem
+
+_OPERATIONS = [
+    sympy.Add,
+    sympy.Mul,
+    sympy.Pow,
+    *(getattr(sympy, name) for name in SMOOTH_FUNCTIONS),
+]
+
+
+def refusal(problem: ProjectionProblem) -> str | None:
+    for name, weights in (("value_weight", problem.beta), ("gradient_weight", problem.alpha)):
+        if not weights.all():
+            return f"it needs both weights positive at every point, and {name} has a zero"
+    return None
+
+
+def solve(
+    problem: ProjectionProblem, control: Control, *, max_iterations: int = 1_000_000
+) -> Iterator[ProjectionAnswer]:
+    lift = Lift(problem)
+    menu = lift.screening
+    scanner, near = (
+        Scanner(menu.mimicking, menu.pairs, menu.position),
+        neighbouring_pairs(menu.pairs, menu.position),
+    )
+    state, goal, done = _State(problem, near), control.tol / 4, 0
+    while True:
+        count = min(
+            10 + done // 8, 1 + 2_000_000 // (len(state.pairs) + 1), 1000, max_iterations - done
+        )
+        state.sweep(count)
+        done, pairs, answer = done + count, state.pairs, state.answer
+        y, rents = lift.menu(*state.function, state.levels)
+        gains = menu.mimicking.at(pairs.owner, pairs.mimicker).value(y[pairs.owner])
+        gains += rents[pairs.owner] - rents[pairs.mimicker]
+        new, breach = scanner.breaches(y, rents, pairs, max(goal, gains.max(initial=0.0)) / 2, 2)
+        gap = abs(state.flow @ gains) * problem.frame.unit / problem.scale(*state.function)
+        error = float(np.max([gap, breach, gains.max(initial=0.0)]))
+        control.record(done, error, pairs=len(pairs))
+        stops = {
+            "diverged": np.isnan(error),
+            "time limit": control.expired,
+            "iteration limit": done >= max_iterations,
+        }
+        status = next((reason for reason, holds in stops.items() if holds), "")
+        if status or error <= goal:
+            yield answer(status or "converged", done)
+            goal /= 4
+        if status or goal < 1e-15:
+            return
+        if len(problem.names) > 1:  # On a line the neighbours' constraints imply the rest.
+            state.keep(WorkingSet(pairs.size, pairs.keys[state.in_use]) | near | new)
+
+
+class _State:
+    """Each table has the present iterate and the one before it, for the momentum."""
+
+    def __init__(self, problem: ProjectionProblem, pairs: WorkingSet) -> None:
+        self._problem, self.pairs, bend = problem, pairs, problem.perturbation
+        size, width = problem.points.shape
+        start = np.column_stack([problem.target, problem.gradient])
+        # A point has its value and slopes, and then the corrections from their bounds.
+        self._points = np.array([np.hstack([start, 0 * start])] * 2)
+        self._corrections = np.zeros((2, len(pairs), 1 + width * bool(bend)))
+        self.levels, self._age = np.zeros(size), 0
+        # Off the line, projecting on sums of constraints makes the momentum unstable.
+        j, i = pairs.owner, pairs.mimicker
+        mirror = pairs.find(WorkingSet(size, i * size + j))
+        self._twins = np.column_stack([j, i, np.arange(len(j)), mirror])[
+            (mirror >= 0) & (j < i) & (width == 1)
+        ]
+        box = np.array(
+            [
+                np.column_stack(ends)
+                for ends in [
+                    (problem.lower, problem.slope_lower),
+                    (problem.upper, problem.slope_upper),
+                ]
+            ]
+        )
+        f, tilt = (bend.f, bend.tilt) if bend else (np.zeros(size), 0 * problem.points)
+        code = (
+            _assemble(bend.g)
+            if bend and not bend.hyperbolic
+            else (np.empty((0, 4), np.int64), np.empty(0), np.empty(0, np.int64))
+        )
+        self._fixed = (
+            *map(
+                np.ascontiguousarray,
+                (problem.points, f, tilt, 1 / problem.alpha, 1 / problem.beta, box),
+            ),
+            *code,
+        )
+
+    @property
+    def function(self) -> tuple[Array, Array]:
+        return self._points[0, :, 0].copy(), self._points[
+            0, :, 1 : 1 + len(self._problem.names)
+        ].copy()
+
+    @property
+    def flow(self) -> Array:
+        return self._corrections[0, :, 0] / self.pairs.size
+
+    @property
+    def in_use(self) -> Array:
+        return np.asarray(self._corrections.any(axis=(0, 2)))
+
+    def sweep(self, count: int) -> None:
+        from .dykstra_kernels import sweeps
+
+        moving = self._points, self._corrections, self.levels
+        self._age = sweeps(
+            count,
+            self._age,
+            self.pairs.start,
+            self.pairs.mimicker,
+            self._twins,
+            *moving,
+            *self._fixed,
+        )
+
+    def keep(self, pairs: WorkingSet) -> None:
+        padded = np.pad(self._corrections, ((0, 0), (0, 1), (0, 0)))
+        self._corrections, self.pairs = (
+            np.ascontiguousarray(padded[:, self.pairs.find(pairs)]),
+            pairs,
+        )
+
+    def answer(self, status: str, iterations: int) -> ProjectionAnswer:
+        values, slopes = self.function
+        return ProjectionAnswer(
+            native_status=status,
+            iterations=iterations,
+            values=values,
+            slopes=slopes,
+            owner=self.pairs.owner,
+            mimicker=self.pairs.mimicker,
+            flow=self.flow,
+        )
+
+
+def _assemble(g: Formula) -> tuple[Index, Array, Index]:
+    """Return instructions for g and its gradient, their registers, and where the results are.
+
+    An instruction is (operation, result, operand, operand). The variables are the first registers.
+    """
+    registers, code = [0.0] * len(g.variables), []
+    known: dict[sympy.Expr, int] = {y: k for k, y in enumerate(g.variables)}
+
+    def place(expr: sympy.Expr) -> int:
+        if expr not in known:
+            operands = [] if expr.is_number else [place(arg) for arg in expr.args]
+            known[expr] = result = len(registers)
+            registers.append(0.0 if operands else float(expr))
+            for k, operand in enumerate(operands[1:] or operands):
+                code.append(
+                    (_OPERATIONS.index(expr.func), result, result if k else operands[0], operand)
+                )
+        return known[expr]
+
+    results = [place(expr) for expr in (g.expr, *(derivative(g.expr, y) for y in g.variables))]
+    return np.array(code, np.int64).reshape(-1, 4), np.array(registers), np.array(results, np.int64)

@@ -1,0 +1,1 @@
+"""Projection on convex and b-convex functions."""

@@ -1,0 +1,189 @@
+"""The check of a fitted function, over every pair of points and by the user's own b."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from screenlang_backends.projection.problem import ProjectionAnswer
+from screenlang_backends.records import Array
+
+from .._algebra.concave import climb
+from .._solution import Certificate
+from .statement import Statement
+
+_ROUNDING = 1e-12
+_REACH = 10.0  # A weightless value's slope counts against the bound over this many times the range.
+
+
+def check(statement: Statement, answer: ProjectionAnswer, tol: float) -> Certificate:
+    """The answer's values and slopes must be within their bounds."""
+    problem, values, slopes = statement.problem, answer.values, answer.slopes
+    objective = problem.distance(values, slopes)
+    if not np.isfinite(objective):
+        return Certificate(np.inf, None, None)
+    above = statement.coupling.extension(values, slopes, problem.points) - values
+    violation = float(
+        np.nan_to_num(np.maximum(above.max(), 0.0) / problem.frame.unit, nan=np.inf, posinf=np.inf)
+    )
+    scale, dual = (
+        min(problem.scale(values, slopes), 1e4 * problem.frame.energy),
+        Dual(statement, answer),
+    )
+    excess = dual.excess(np.maximum(answer.flow, 0.0), slopes) if problem.alpha.all() else np.inf
+    if not abs(excess) <= 0.1 * tol * scale:
+        excess = min(excess, dual.excess(*dual.balanced()), key=abs)
+    if statement.posed is problem and excess > objective:
+        excess = objective  # No distance is negative.
+    if not np.isfinite(excess):
+        return Certificate(violation, None, None, scale=scale)
+    if not problem.convex:
+        return Certificate(violation, None, None, abs(excess) / scale, scale)
+    return Certificate(violation, objective - max(excess, 0.0), abs(excess) / scale, scale=scale)
+
+
+class Dual:
+    """Each pair's constraint is convex in the slope, so its tangent at any slope relaxes it.
+
+    With those priced, what is left is a quadratic in each value and slope, on a box.
+    """
+
+    def __init__(self, statement: Statement, answer: ProjectionAnswer) -> None:
+        self._problem, self._coupling, self._answer = statement.posed, statement.coupling, answer
+        self._owner, self._size = answer.owner, len(answer.values)
+        self._steps = self._problem.points[answer.mimicker] - self._problem.points[answer.owner]
+        self._divergence = self._coupling.divergence(answer.owner, answer.mimicker)
+
+    def _totals(self, terms: Array) -> Array:
+        """Add up an array over each owner's pairs."""
+        flat = terms.reshape(len(terms), int(np.prod(terms.shape[1:])))
+        return (
+            np.column_stack([np.bincount(self._owner, x, self._size) for x in flat.T]).reshape(
+                -1, *terms.shape[1:]
+            )
+            * 1.0
+        )
+
+    def _tangents(self, at: Array) -> tuple[Array, Array]:
+        """Return each pair's gradient in the slope, and the tangent's slack at the answer."""
+        answer, owner, (level, rise, _) = self._answer, self._owner, self._coupling.level(at)
+        level = level + np.sum(rise * (answer.slopes - at), axis=1)
+        gain = np.sum(self._steps * answer.slopes[owner], axis=1) + self._divergence * level[owner]
+        return self._steps + self._divergence[:, None] * rise[owner], answer.values[
+            answer.mimicker
+        ] - answer.values[owner] - gain
+
+    def excess(self, flow: Array, at: Array) -> float:
+        """Return how far the answer's objective is above the bound from these multipliers."""
+        problem, answer, (normals, slack) = self._problem, self._answer, self._tangents(at)
+        pull, gross = (
+            self._totals(flow[:, None] * normals),
+            self._totals(flow[:, None] * np.abs(self._steps)),
+        )
+        pull[
+            np.abs(pull)
+            <= _ROUNDING
+            * (
+                gross
+                + self._totals(flow * np.abs(self._divergence))[:, None]
+                / problem.frame.widths
+                * 1e-2
+            )
+        ] = 0.0
+        slopes = _fall(
+            problem.alpha[:, None] / self._size,
+            answer.slopes,
+            problem.gradient,
+            pull,
+            problem.slope_lower,
+            problem.slope_upper,
+        )
+        net = np.bincount(self._owner, flow, self._size) - np.bincount(
+            answer.mimicker, flow, self._size
+        )
+        reach = np.where(
+            problem.beta > 0, np.inf, _REACH * (problem.frame.unit + np.ptp(answer.values))
+        )
+        box = (
+            np.maximum(problem.lower, answer.values - reach),
+            np.minimum(problem.upper, answer.values + reach),
+        )
+        total = (
+            flow @ slack
+            + slopes
+            + _fall(problem.beta / self._size, answer.values, problem.target, net, *box)
+        )
+        return np.inf if np.isnan(total) else float(total)
+
+    def balanced(self) -> tuple[Array, Array]:
+        """Return multipliers that leave no pull on a slope that is free to follow it, and tangents.
+
+        A slope with no weight would run off under any pull. Each owner's multipliers are scaled by
+        the least that cancels it, and an owner for whom that fails gives them up.
+        """
+        problem, flow = self._problem, np.maximum(self._answer.flow, 0.0)
+        at = self._level_points(flow) if problem.perturbation else self._answer.slopes
+        normals, free = self._tangents(at)[0] * problem.frame.widths**-1.0, np.zeros(at.shape, bool)
+        light = (problem.alpha * np.mean(problem.frame.widths**-2.0) < 1e-9 * problem.beta.mean())[
+            :, None
+        ] | (problem.alpha == 0)[:, None]
+        for turn in range(13):
+            pull = self._totals(flow[:, None] * normals)
+            gross = self._totals(flow[:, None] * np.abs(self._steps)) / problem.frame.widths
+            loose = (
+                light
+                & np.isinf(np.where(pull > 0, problem.slope_lower, problem.slope_upper))
+                & (np.abs(pull) > _ROUNDING * gross)
+            )
+            stuck, free = loose.any(axis=1), free | loose
+            if turn == 12 or not stuck.any():
+                break
+            rows = normals * free[self._owner]
+            gram = self._totals(flow[:, None, None] * rows[:, :, None] * rows[:, None])[stuck]
+            root, shift = np.sqrt(np.einsum("naa->na", gram)) + 1e-150, np.zeros(at.shape)
+            inverse = np.linalg.pinv(
+                np.nan_to_num(gram / root[:, None] / root[:, :, None]), 1e-15, hermitian=True
+            )
+            shift[stuck] = np.einsum("nab,nb->na", inverse, (pull * free)[stuck] / root) / root
+            kept = 1 - np.sum(rows * shift[self._owner], axis=1)
+            flow = flow * np.where(kept > 1e-6, kept, 0.0)
+        return np.where(stuck[self._owner], 0.0, flow), at
+
+    def _level_points(self, flow: Array) -> Array:
+        """Move each slope to where the curvature of b cancels its pull, if anywhere."""
+        problem, start = self._problem, self._answer.slopes
+        unit, weight = (
+            problem.frame.unit / problem.frame.widths,
+            problem.alpha[:, None] / self._size,
+        )
+        linear, curved = (
+            self._totals(flow[:, None] * self._steps),
+            self._totals(flow * self._divergence),
+        )
+        gross = self._totals(flow[:, None] * np.abs(self._steps))
+
+        def minus_lagrangian(move: Array) -> tuple[Array, Array, Array]:
+            q = start + move * unit
+            level, rise, bend = self._coupling.level(q)
+            value = (
+                np.sum(linear * move * unit + weight * (q - problem.gradient) ** 2 / 2, axis=1)
+                + curved * level
+            )
+            gradient = linear + weight * (q - problem.gradient) + curved[:, None] * rise
+            hessian = curved[:, None, None] * bend + weight[:, :, None] * np.eye(len(unit))
+            return -value, -gradient * unit, -hessian * np.outer(unit, unit)
+
+        at, box = (
+            start.copy(),
+            ((end - start) / unit for end in (problem.slope_lower, problem.slope_upper)),
+        )
+        for move, _, gradient in climb(minus_lagrangian, 0 * start, next(box), next(box), 6):
+            level = (np.abs(gradient) <= 0.1 * _ROUNDING * gross * unit).all(axis=1)
+            at[level] = (start + move * unit)[level]
+        return at
+
+
+def _fall(weight: Array, x: Array, target: Array, pull: Array, lower: Array, upper: Array) -> float:
+    """Return how far weight · (x − target)² / 2 + pull · x can fall from x, within the bounds."""
+    slope = weight * (x - target) + pull
+    move = np.where(slope == 0, 0.0, np.clip(-slope / weight, lower - x, upper - x))
+    return float(np.sum(-move * (slope + np.where(weight > 0, weight * move / 2, 0.0))))

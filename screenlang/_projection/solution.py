@@ -1,0 +1,66 @@
+"""A checked convex or b-convex function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from screenlang_backends.records import Array
+
+from .._errors import ModelError, counted, listing, quote
+from .._numbers import real_array
+from .._solution import Solution
+from .statement import Statement
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ProjectionSolution(Solution):
+    """The function nearest to the target. Call it on new points to evaluate it there."""
+
+    _statement: Statement
+    _values: Array
+    _slopes: Array
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The points, the ``value``, and a slope ``d_x`` for each column ``x``."""
+        slopes = {
+            f"d_{c}": q for c, q in zip(self._statement.columns, self._slopes.T.copy(), strict=True)
+        }
+        return self._statement.table.assign(value=self._values.copy(), **slopes)
+
+    def __call__(self, points: Any) -> Array:
+        """Return the least b-convex function with the fitted values and slopes, at each point."""
+        columns = self._statement.columns
+        if isinstance(points, Mapping | pd.DataFrame):
+            if missing := [quote(c) for c in columns if c not in points]:
+                raise ModelError(f"The new points lack {listing(missing)}. Give every coordinate.")
+            points = real_array([np.ravel(points[c]) for c in columns], "The new points").T
+        at = real_array(points, "The new points")
+        at = np.atleast_2d(at) if len(columns) > 1 or at.ndim > 1 else at.reshape(-1, 1)
+        if at.shape[1:] != (len(columns),) or not np.isfinite(at).all():
+            raise ModelError(
+                f"The new points have shape {at.shape}. Give rows of "
+                f"{counted(len(columns), 'finite number')}."
+            )
+        with np.errstate(all="ignore"):
+            return self._statement.coupling.extension(self._values, self._slopes, at)
+
+    def _story(self) -> list[str]:
+        problem = self._statement.problem
+        kind = "b-convex" if problem.perturbation else "convex"
+        moved = np.abs(self._values - problem.target).max()
+        return [
+            f"The {kind} function on {counted(len(self._values), 'point')} is within {moved:.4g} "
+            "of the target's values."
+        ]
+
+    def _views(self) -> Mapping[str, Callable[..., None]]:
+        from . import plots
+
+        return {"fit": plots.fit, "target": plots.target, "slopes": plots.slopes}
