@@ -13,6 +13,7 @@ from ._errors import (
 from ._markets.model import Market
 from ._markets.utilities import Leontief, MinOf, Piecewise
 from ._moral_hazard.model import MoralHazard
+from ._own_backends import register_backend
 from ._projection.coupling import Perturbed
 from ._projection.model import Projection, envelope
 from ._screening.model import Screening
@@ -20,6 +21,9 @@ from ._tables import grid
 from ._variables import Real
 from ._wages.model import WageContract
 from ._wages.shapes import FreeForm, Spline
+from ._workbench.compare import compare
+from ._workbench.read import read_table
+from ._workbench.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -47,8 +51,12 @@ __all__ = [
     "Spline",
     "UnboundedError",
     "WageContract",
+    "compare",
     "envelope",
     "grid",
+    "read_table",
+    "register_backend",
+    "sweep",
 ]
 
 for _name in __all__:

@@ -73,3 +73,19 @@ def counted(number: int, noun: str) -> str:
 
 def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
+
+
+def status_of(error: BaseException) -> str:
+    """Name a failure, for a row of results."""
+    kinds = {
+        InfeasibleError: "infeasible",
+        UnboundedError: "unbounded",
+        NotConverged: "inaccurate",
+        BackendError: "refused",
+        MemoryError: "memory limit",
+    }
+    return next((status for kind, status in kinds.items() if isinstance(error, kind)), "error")
+
+
+def describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"

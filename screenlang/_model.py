@@ -10,10 +10,10 @@ import cloudpickle
 import pandas as pd
 
 from screenlang_backends.records import Answer, Unsuitable
-from screenlang_backends.registry import BACKENDS
 
 from . import _solve
 from ._errors import BackendError, ModelError, listing, suggestion
+from ._own_backends import backends_of
 from ._solution import Solution
 
 Result = TypeVar("Result", bound=Solution)
@@ -44,7 +44,7 @@ class Model(Generic[Result]):
 
     def backends(self) -> pd.DataFrame:
         """Return a table of each ``backend``, whether it is ``usable``, and else the ``reason``."""
-        reasons = {b.name: b.refusal(self._problem) or "" for b in BACKENDS[self._family]}
+        reasons = {b.name: b.refusal(self._problem) or "" for b in backends_of(self)}
         usable = [not reason for reason in reasons.values()]
         return pd.DataFrame(
             {"backend": list(reasons), "usable": usable, "reason": reasons.values()}
@@ -104,6 +104,13 @@ class Model(Generic[Result]):
 
     def _judge(self, answer: Answer, tol: float) -> Result:
         """Check a backend's answer against the user's own statement."""
+        raise NotImplementedError
+
+    def _adopt(self, answer: Any, candidate: Any) -> Answer:
+        """Put a candidate from a user's backend in place of an answer's own point."""
+        raise NotImplementedError
+
+    def _repr_latex_(self) -> str:
         raise NotImplementedError
 
     def _diagnose(self, time_left: float, failed: bool) -> None:

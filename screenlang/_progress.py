@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 _DELAY = 2.0
 
@@ -40,3 +41,13 @@ def progress_bar(show: bool | None) -> Iterator[Callable[[str], None]]:
         finished.set()
         if painter.is_alive():
             painter.join()
+
+
+def counter(show: bool | None, total: int, done: int) -> Any:
+    """Return a bar that counts points, on the same terms."""
+    from tqdm import tqdm
+
+    hidden = not (show or (show is None and _watched()))
+    return tqdm(
+        total=total, initial=done, unit="point", disable=hidden, delay=0 if show else _DELAY
+    )

@@ -18,6 +18,7 @@ from screenlang_backends.registry import BACKENDS, Backend
 
 from ._errors import BackendError, ModelError, NotConverged, listing, quote, suggestion
 from ._numbers import real_number
+from ._own_backends import backends_of
 from ._progress import progress_bar
 
 if TYPE_CHECKING:
@@ -33,12 +34,7 @@ def solve(
     progress: bool | None,
     options: dict[str, Any],
 ) -> Result:
-    if not 0 < real_number(tol, "tol") < 1:
-        raise ModelError(
-            f"tol is {tol:g}. Give a relative tolerance between 0 and 1, such as 1e-6."
-        )
-    if time_limit is not None and real_number(time_limit, "time_limit", infinite=True) < 0:
-        raise ModelError(f"time_limit is {time_limit:g}. Give a number of seconds, or None.")
+    validate_limits(tol, time_limit)
     control = Control(tol, time_limit)
     with progress_bar(progress) as control.listener, numerics():
         solution = _best(model, _choose(model, backend), control, options)
@@ -51,6 +47,15 @@ def solve(
             solution,
         )
     return solution
+
+
+def validate_limits(tol: float, time_limit: float | None) -> None:
+    if not 0 < real_number(tol, "tol") < 1:
+        raise ModelError(
+            f"tol is {tol:g}. Give a relative tolerance between 0 and 1, such as 1e-6."
+        )
+    if time_limit is not None and real_number(time_limit, "time_limit", infinite=True) < 0:
+        raise ModelError(f"time_limit is {time_limit:g}. Give a number of seconds, or None.")
 
 
 @functools.cache
@@ -117,18 +122,24 @@ def _rank(solution: Any) -> tuple[float, float]:
     return solution.certificate._error, solution.certificate.violation
 
 
+def matching(model: Model[Any], name: str) -> list[Backend]:
+    """Return the backend of that name, or all of a library's."""
+    known = {backend.name: backend for backend in backends_of(model)}
+    if matches := [backend for key, backend in known.items() if name in (key, key.split(":")[0])]:
+        return matches
+    raise BackendError(
+        f"There is no backend {quote(name)} for {type(model).__name__} models."
+        f"{suggestion(name, known)} {alternatives(model)}"
+    )
+
+
 def _choose(model: Model[Any], name: str) -> Iterator[Backend]:
     known = {backend.name: backend for backend in BACKENDS[model._family]}
     if name == "auto":
         usable = (known[n] for n in model._automatic() if not known[n].refusal(model._problem))
         yield from usable
         return
-    matches = [backend for key, backend in known.items() if name in (key, key.split(":")[0])]
-    if not matches:
-        raise BackendError(
-            f"There is no backend {quote(name)} for {type(model).__name__} models."
-            f"{suggestion(name, known)} {alternatives(model)}"
-        )
+    matches = matching(model, name)
     reasons = []
     if model._problem.linear:  # HiGHS is the best at linear programs, and the worst at the rest.
         matches.sort(key=lambda backend: not backend.name.endswith(":highs"))

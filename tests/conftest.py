@@ -27,3 +27,11 @@ def example():
     from screenlang._model_files import load, locate
 
     return lambda name, **parameters: load(locate(name), parameters)
+
+
+@pytest.fixture(autouse=True)
+def _forget_own_backends():
+    from screenlang._own_backends import REGISTERED
+
+    yield
+    REGISTERED.clear()

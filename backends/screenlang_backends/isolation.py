@@ -1,4 +1,4 @@
-"""Running a call in a child process, so that Ctrl-C and time limits can stop foreign code."""
+"""Running a call in a child process, so that Ctrl-C and limits can stop foreign code."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ import pickle
 import subprocess
 import sys
 import tempfile
+import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,53 +18,95 @@ from typing import Any
 import cloudpickle
 import psutil
 
-from .records import Answer
+_START_UP = 120.0  # Seconds that a child may take to load its call.
 
 
-def isolated(function: Callable[..., Answer], arguments: tuple[Any, ...], seconds: float) -> Answer:
-    """Return ``function(*arguments)``, or a bare answer if it runs out of time or crashes."""
+class Stopped(Exception):
+    """The child gave no result. ``reason`` is "time limit", "memory limit" or "crashed"."""
+
+    def __init__(self, reason: str, detail: str = "") -> None:
+        super().__init__(f"{reason} {detail}".strip())
+        self.reason = reason
+
+
+def isolated(
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    seconds: float,
+    memory: float = math.inf,
+) -> Any:
+    """Return ``function(*arguments)``. The clock starts once the child has loaded them."""
     with tempfile.TemporaryDirectory() as folder:
         mailbox = Path(folder, "call")
         mailbox.write_bytes(cloudpickle.dumps((function, arguments)))
         child = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, str(mailbox)],
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+            [sys.executable, "-P", "-m", __name__, str(mailbox), str(os.getpid())],
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
         )
         try:
-            code = child.wait(None if math.isinf(seconds) else max(seconds, 0))
-        except subprocess.TimeoutExpired:
-            return Answer(native_status="time limit")
+            _watch(child, mailbox, seconds, memory)
         finally:
-            _kill(child)
-        if code != 0:
-            return Answer(native_status=f"crashed with exit code {code}")
-        result = pickle.loads(mailbox.read_bytes())
+            for process in _family(child.pid) if child.poll() is None else []:
+                with contextlib.suppress(psutil.Error):
+                    process.kill()
+            child.wait()
+        if child.returncode != 0 or not (reply := mailbox.with_name("reply")).exists():
+            raise Stopped("crashed", f"with exit code {child.returncode}")
+        result = pickle.loads(reply.read_bytes())
     if isinstance(result, Exception):
         raise result
     return result
 
 
-def _kill(child: subprocess.Popen[bytes]) -> None:
-    """End the child and any solver executable that it started."""
-    if child.poll() is None:
-        for solver in psutil.Process(child.pid).children(recursive=True):
-            with contextlib.suppress(psutil.NoSuchProcess):
-                solver.kill()
-    child.kill()
-    child.wait()
+def _watch(child: subprocess.Popen[bytes], mailbox: Path, seconds: float, memory: float) -> None:
+    deadline, loading = time.monotonic() + _START_UP, True
+    while child.poll() is None:
+        if loading and not mailbox.exists():
+            deadline, loading = time.monotonic() + seconds, False
+        if time.monotonic() > deadline:
+            raise Stopped("time limit")
+        with contextlib.suppress(psutil.Error):
+            if memory < math.inf and sum(p.memory_info().rss for p in _family(child.pid)) > memory:
+                raise Stopped("memory limit", f"of {memory / 1e9:.3g} GB")
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            child.wait(0.1)
+
+
+def _family(pid: int) -> list[psutil.Process]:
+    """Return any solver executables that a process started, and then the process."""
+    try:
+        return [*psutil.Process(pid).children(recursive=True), psutil.Process(pid)]
+    except psutil.Error:
+        return []
+
+
+def end_with(parent: int) -> None:
+    """Make this process stop when ``parent`` does, even if that is killed outright."""
+
+    def watch() -> None:
+        with contextlib.suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        for member in _family(os.getpid()):
+            member.kill()
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _serve(mailbox: Path) -> None:
-    function, arguments = pickle.loads(mailbox.read_bytes())
     try:
+        function, arguments = pickle.loads(mailbox.read_bytes())
+        mailbox.unlink()
         result = function(*arguments)
     except Exception as error:
         result = error
-    mailbox.write_bytes(cloudpickle.dumps(result))
+    mailbox.with_name("reply").write_bytes(cloudpickle.dumps(result))
 
 
 if __name__ == "__main__":
+    end_with(int(sys.argv[2]))
     _serve(Path(sys.argv[1]))

@@ -57,6 +57,7 @@ BACKENDS: dict[str, list[Backend]] = {
     "screening": [
         Backend("interior", ".screening.interior"),
         Backend("pdhg", ".screening.pdhg"),
+        Backend("simplex", ".screening.simplex"),
         *_references("screening"),
     ],
     "markets": [

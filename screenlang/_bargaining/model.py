@@ -123,6 +123,12 @@ class Bargaining(Model[BargainingSolution]):
             _point=point,
         )
 
+    def _adopt(self, answer: Any, candidate: Any) -> Answer:
+        statement = self._statement
+        point = np.array([candidate[name] for name in statement.variables], float)
+        gains = (statement.utilities(point) - statement.disagreement) / self._frame.gain
+        return self._program._compiled.adopt(answer, np.r_[point, gains][None], np.zeros(1))
+
     def _diagnose(self, time_left: float, failed: bool) -> None:
         if failed:
             programs.refuse_if_unbounded(self._statement, time_left)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from screenlang_backends.markets.interior import shared_rows
 from screenlang_backends.markets.pricing import column_count
@@ -136,6 +138,16 @@ class Market(Model[MarketSolution]):
             _shares=shares,
             _valuation=valuation,
         )
+
+    def _adopt(self, answer: Any, candidate: Any) -> Answer:
+        statement = self._statement
+        if isinstance(candidate, pd.DataFrame) and len(statement.goods) == 1:
+            candidate = candidate.loc[statement.agents.labels, statement.goods[0].labels]
+        shares = (
+            np.asarray(candidate, float).reshape(statement.shape).reshape(statement.shape[0], -1)
+        )
+        agent, bundle = np.nonzero(shares)
+        return replace(answer, agent=agent, bundle=bundle, share=shares[agent, bundle])
 
     def _diagnose(self, time_left: float, failed: bool) -> None:
         diagnosis.refuse_the_hopeless(self._statement)

@@ -163,6 +163,13 @@ class MoralHazard(Model[MoralHazardSolution]):
             _tol=tol,
         )
 
+    def _adopt(self, answer: Any, candidate: Any) -> Answer:
+        pay = np.asarray(candidate["pay"], float).reshape(self._problem.shape)
+        lottery = np.asarray(candidate["actions"], float).reshape(len(pay))
+        return replace(
+            answer, lottery=lottery, pay={int(a): pay[a] for a in np.flatnonzero(lottery)}
+        )
+
     def _diagnose(self, time_left: float, failed: bool) -> None:
         from screenlang_backends.moral_hazard import dantzig_wolfe
 

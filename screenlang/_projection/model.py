@@ -15,6 +15,7 @@ from .._algebra import latex
 from .._errors import InfeasibleError, ModelError, counted
 from .._model import Model
 from .._numbers import real_number
+from .._tables import per_row
 from .check import check
 from .coupling import Perturbed
 from .solution import ProjectionSolution
@@ -108,6 +109,14 @@ class Projection(Model[ProjectionSolution]):
             _values=values,
             _slopes=slopes,
         )
+
+    def _adopt(self, answer: Any, candidate: Any) -> Answer:
+        table = self._statement.table
+        values, *slopes = (
+            per_row(candidate[name], table, name, "point")
+            for name in ["value", *(f"d_{c}" for c in table)]
+        )
+        return replace(answer, values=values, slopes=np.column_stack(slopes))
 
     def _diagnose(self, time_left: float, failed: bool) -> None:
         """Raise if the highest function under ``upper`` falls short of ``lower``."""

@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import cloudpickle
 import numpy as np
 import sympy
 
 from screenlang_backends.formula import Column, Formula, derivative
 from screenlang_backends.records import Array
+from screenlang_backends.reuse import shelf
 from screenlang_backends.screening.problem import Restriction, ScreeningAnswer, ScreeningProblem
 
 from .._algebra.monotone import Change
@@ -101,6 +103,14 @@ class Compiled:
             y[:, k] = change.undo(z[:, k])
         return np.clip(y, self.lower, self.upper)
 
+    def adopt(self, answer: ScreeningAnswer, y: Array, rents: Array) -> ScreeningAnswer:
+        """Put a menu in the user's variables and units into an answer to ``problem``."""
+        z = answer.allocation.copy()
+        z[:, : y.shape[1]] = self.forward(y) / self.survey.unit
+        return replace(
+            answer, allocation=z, rents=(rents - self.natural.outside.min()) / self.survey.stakes
+        )
+
     def restore(self, answer: ScreeningAnswer) -> ScreeningAnswer:
         """Put an answer to ``problem`` in the user's variables and units."""
         natural, stakes = self.natural, self.survey.stakes
@@ -123,6 +133,24 @@ def varying_part(formula: Formula) -> sympy.Expr:
 
 
 def compile_statement(statement: Statement) -> Compiled:
+    """Compile, unless a sweep's last model differs only in its weights, which no proof rests on."""
+    if (kept := shelf.get()) is None:
+        return _compile(statement)
+    key = cloudpickle.dumps(
+        {k: v for k, v in vars(statement).items() if k not in ("weights", "arguments")}
+    )
+    known, last = kept.get("screening", (None, None))
+    if key != known:
+        kept["screening"] = key, (last := _compile(statement))
+        return last
+    compiled = replace(
+        last, statement=statement, natural=replace(last.natural, weights=statement.weights)
+    )
+    vars(compiled)["problem"] = replace(last.problem, weights=statement.weights)
+    return compiled
+
+
+def _compile(statement: Statement) -> Compiled:
     translator = Translator(statement.scope)
     surplus = translator.formula(statement.surplus, "The surplus")
     each, average = (

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from screenlang_backends.records import Answer, Array
+from screenlang_backends.reuse import shelf
 from screenlang_backends.screening.problem import ScreeningAnswer, ScreeningProblem
 
 from .._constraints import Constraint, without_incentives
 from .._errors import UnboundedError, counted, listing, quote
 from .._model import Model
+from .._tables import per_row
 from .._variables import Real
 from . import diagnosis
 from .check import check
@@ -117,7 +119,9 @@ class Screening(Model[ScreeningSolution]):
 
     def _automatic(self) -> list[str]:
         spares = ["cvxpy:clarabel", "pyomo:pounce"]
-        return ["interior"] + spares * (self._statement.pairs.count <= _SMALL)
+        # From the last point's basis, a small linear program takes only a few pivots.
+        warm = shelf.get() is not None and self._statement.size <= 400 and self._problem.linear
+        return ["simplex"] * warm + ["interior"] + spares * (self._statement.pairs.count <= _SMALL)
 
     def _judge(self, answer: Answer, tol: float) -> ScreeningSolution:
         found = tidy(self._compiled, answer if isinstance(answer, ScreeningAnswer) else None, tol)
@@ -130,6 +134,13 @@ class Screening(Model[ScreeningSolution]):
             _temptation=verdict.temptation,
             _tol=tol,
         )
+
+    def _adopt(self, answer: Any, candidate: Any) -> Answer:
+        table = self._statement.table
+        y = np.column_stack(
+            [per_row(candidate[name], table, name) for name in self._statement.names]
+        )
+        return self._compiled.adopt(answer, y, per_row(candidate["rent"], table, "rent"))
 
     def _diagnose(self, time_left: float, failed: bool) -> None:
         compiled, statement = self._compiled, self._statement

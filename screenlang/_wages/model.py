@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -142,6 +143,11 @@ class WageContract(Model[WageSolution]):
             _compiled=self._compiled,
             _answer=answer,
         )
+
+    def _adopt(self, answer: Any, candidate: Any) -> Answer:
+        wage, action = candidate["wage"], float(candidate["action"])
+        breaks = np.unique(np.r_[self._problem.outputs, candidate.get("knots", [])])
+        return replace(answer, wage=wage, action=action, breaks=breaks, path=np.empty((0, 3)))
 
     def _diagnose(self, time_left: float, failed: bool) -> None:
         if failed:

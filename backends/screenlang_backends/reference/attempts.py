@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..isolation import isolated
+from ..isolation import Stopped, isolated
 from ..records import Answer, Control
 
 # A solve with more constraints than this takes seconds, and cannot be interrupted in process.
@@ -24,7 +24,10 @@ def attempts(
     for accuracy in dict.fromkeys(max(control.tol * margin, 1e-13) for margin in margins):
         arguments = (problem, solver, accuracy, min(max(control.remaining, 1e-3), 1e8))
         if constraints > (_ISOLATE_HIGHS_ABOVE if solver == "highs" else _ISOLATE_ABOVE):
-            answer = isolated(attempt, arguments, 1.1 * control.remaining)
+            try:
+                answer = isolated(attempt, arguments, 1.1 * control.remaining)
+            except Stopped as stop:
+                answer = Answer(native_status=str(stop))
         else:
             answer = attempt(*arguments)
         yield answer

@@ -1,0 +1,115 @@
+"""The ``simplex`` backend for linear models: HiGHS on a working set that scans enlarge.
+
+In a sweep that changes only the types' weights, each solve starts from the last one's basis.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import highspy
+import numpy as np
+
+from ..records import Answer, Array, Control
+from ..reference.highs import highs_options
+from ..reuse import shelf
+from .problem import ScreeningAnswer, ScreeningProblem
+from .program import Program
+from .working_set import Scanner, WorkingSet, neighbouring_pairs
+
+MOST_TYPES = 2500
+_FAR = 1e6  # A working set alone may leave the allocation unbounded.
+
+
+def refusal(problem: ScreeningProblem) -> str | None:
+    if not problem.linear:
+        return "it takes only linear models"
+    return f"it takes at most {MOST_TYPES:,} types" if problem.size > MOST_TYPES else None
+
+
+def solve(problem: ScreeningProblem, control: Control) -> Iterator[Answer]:
+    kept = shelf.get()
+    program = None if kept is None else kept.pop("simplex", None)
+    if program is None or program.problem.mimicking is not problem.mimicking or problem.average:
+        program = _Relaxation(problem)
+    answer = program.optimise(problem.weights, control)
+    if kept is not None and isinstance(answer, ScreeningAnswer):
+        kept["simplex"] = program
+    yield answer
+
+
+class _Relaxation:
+    """The rows are each ``Each``, each ``Average``, and then the pairs in the order they came."""
+
+    def __init__(self, problem: ScreeningProblem) -> None:
+        self.problem, self._highs, none = problem, highspy.Highs(), np.empty(0, np.int64)
+        for name, value in (highs_options(1e-9, True, 0) | {"output_flag": False}).items():
+            self._highs.setOptionValue(name, value)
+        lower = np.r_[
+            np.where(np.isinf(problem.lower), -_FAR, problem.lower).ravel(), problem.outside
+        ]
+        upper = np.r_[
+            np.where(np.isinf(problem.upper), _FAR, problem.upper).ravel(), problem.ceiling
+        ]
+        self._highs.addVars(len(lower), lower, upper)
+        self._known, self._keys = WorkingSet(problem.size, none), none
+        bare = Program(problem, self._known)
+        self._add_rows(bare, slice(bare.each.start, None))
+        self._admit(neighbouring_pairs(problem.pairs, problem.position))
+        self._scanner = Scanner(problem.mimicking, problem.pairs, problem.position)
+        self._slopes = problem.surplus.at(np.arange(problem.size)).gradient(problem.start)
+
+    def _add_rows(self, program: Program, rows: slice) -> None:
+        origin = np.zeros(program.free.size + program.size)
+        # The Jacobian leaves out variables that their bounds fix, so those count as constants.
+        origin[: program.free.size] = np.where(program.free, 0.0, self.problem.lower).ravel()
+        matrix, least = program.slopes(origin).jacobian[rows], -program.constraints(origin)[rows]
+        most = np.where(program.equality[rows], least, np.inf)
+        self._highs.addRows(
+            len(least), least, most, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+        )
+
+    def _admit(self, new: WorkingSet) -> None:
+        program = Program(self.problem, new)
+        self._add_rows(program, program.ic)
+        self._known, self._keys = self._known | new, np.r_[self._keys, new.keys]
+
+    def optimise(self, weights: Array, control: Control) -> Answer:
+        problem, highs, size, steps = self.problem, self._highs, self.problem.size, 0
+        cost = (
+            size * np.r_[-(weights[:, None] * self._slopes).ravel(), problem.rent_weight * weights]
+        )
+        highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+        while True:
+            highs.setOptionValue("time_limit", highs.getRunTime() + max(control.remaining, 0.0))
+            highs.run()
+            steps += max(highs.getInfo().simplex_iteration_count, 0)
+            if control.expired or highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                status = (
+                    "time limit"
+                    if control.expired
+                    else highs.modelStatusToString(highs.getModelStatus())
+                )
+                return Answer(native_status=status, iterations=steps)
+            found = highs.getSolution()
+            x = np.array(found.col_value)
+            y, rents = x[:-size].reshape(size, -1), x[-size:]
+            new, breach = self._scanner.breaches(y, rents, self._known, 1e-10, 3)
+            control.record(steps, breach, pairs=len(self._known))
+            if not len(new):
+                break
+            self._admit(new)
+        ends = np.cumsum([size * len(problem.each), len(problem.average)])
+        each, average, flow = np.split(np.array(found.row_dual) / size, ends)
+        owner, mimicker = np.divmod(self._keys, size)
+        return ScreeningAnswer(
+            native_status="converged",
+            iterations=steps,
+            allocation=y,
+            rents=rents,
+            owner=owner,
+            mimicker=mimicker,
+            flow=flow,
+            each=each.reshape(-1, size),
+            average=average,
+        )

@@ -1,0 +1,1 @@
+"""Working with many solves, and with users' files."""

@@ -1,0 +1,183 @@
+"""Running one model on many backends."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from screenlang_backends.isolation import Stopped, isolated
+from screenlang_backends.memory import memory_limit as machine_limit
+
+from .._errors import ModelError, describe, status_of
+from .._model import Model
+from .._numbers import real_number
+from .._own_backends import REGISTERED, backends_of
+from .._progress import progress_bar
+from .._solve import matching, validate_limits
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLUMNS = [
+    "backend",
+    "status",
+    "objective",
+    "gap",
+    "violation",
+    "build_seconds",
+    "compile_seconds",
+    "solve_seconds",
+    "iterations",
+    "note",
+]
+_GRACE = 5.0  # Seconds beyond the limit, for a backend to load and to hand in what it has.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """``table`` has a row per backend. ``agree`` says that two or more solved, and all alike."""
+
+    table: pd.DataFrame
+    agree: bool
+    _errors: list[float]
+
+    def _verdict(self) -> str:
+        solved = self.table.status.isin(["optimal", "stationary"]).sum()
+        if solved < 2:
+            return "Fewer than two backends solved the model, so there is nothing to compare."
+        return f"The {solved} backends that solved the model {'do not ' * (not self.agree)}agree."
+
+    def __repr__(self) -> str:
+        table = self.table.drop(columns="note").to_string(
+            index=False,
+            na_rep="",
+            float_format="{:.3g}".format,
+            formatters={"objective": "{:.9g}".format},
+        )
+        notes = [f"{row.backend}: {row.note}" for row in self.table.itertuples() if row.note]
+        return "\n".join([table, *notes, self._verdict()])
+
+    def _repr_html_(self) -> str:
+        table = self.table.to_html(index=False, na_rep="", float_format="{:.7g}".format)
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{self._verdict()}</p>{table}</div>'
+
+    def plot(self, *, ax: Any = None) -> Figure:
+        """Draw each backend's error, as our check found it, against its time."""
+        from .._plotting import draw
+
+        return draw(_error_against_time, self, ax, {})
+
+
+def _error_against_time(comparison: Comparison, ax: Any) -> None:
+    from .._plotting import plain
+
+    for row, error in zip(comparison.table.itertuples(), comparison._errors, strict=True):
+        if math.isfinite(error):
+            marker = "x" if row.status == "inaccurate" else "o"
+            ax.loglog(row.solve_seconds, max(error, 1e-16), marker, label=plain(row.backend))
+    ax.set(xlabel="seconds to solve", ylabel="relative error, as checked", title="Backends")
+    if ax.lines:
+        ax.legend()
+
+
+def compare(
+    model: Model[Any],
+    backends: Iterable[str] | None = None,
+    tol: float = 1e-6,
+    time_limit: float | None = 60,
+    *,
+    memory_limit: float | None = None,
+) -> Comparison:
+    """Solve a model on each backend in turn, each in a process of its own.
+
+    ``time_limit`` is in seconds and ``memory_limit`` in gigabytes, for each backend.
+
+    >>> sl.compare(sl.Market([[3, 1], [2, 1]]), ["interior", "pdhg"]).agree
+    True
+    """
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"model is a {type(model).__name__}. Give a model such as sl.Screening(...)."
+        )
+    validate_limits(tol, time_limit)
+    memory = (
+        machine_limit() if memory_limit is None else 1e9 * real_number(memory_limit, "memory_limit")
+    )
+    names = (
+        [b.name for b in backends_of(model)]
+        if backends is None
+        else [backends]
+        if isinstance(backends, str)
+        else list(dict.fromkeys(backends))
+    )
+    choices = {name: [] if name == "auto" else matching(model, name) for name in names}
+    seconds = math.inf if time_limit is None else time_limit + _GRACE
+    rows: list[dict[str, Any]] = []
+    with progress_bar(None) as show, np.errstate(all="ignore"):
+        for name, options in choices.items():
+            show(name)
+            try:
+                reasons = [backend.refusal(model._problem) for backend in options]
+                if reasons and all(reasons):
+                    row = {"status": "refused", "note": reasons[0]}
+                else:
+                    row = isolated(
+                        _measure, (model, name, tol, time_limit, REGISTERED), seconds, memory
+                    )
+            except Stopped as stop:
+                row = {"status": stop.reason, "note": f"stopped: {stop}"}
+            except Exception as error:
+                row = {"status": status_of(error), "note": describe(error)}
+            rows.append({"backend": name} | row)
+    table = pd.DataFrame(rows, columns=_COLUMNS).astype({"iterations": "Int64"})
+    solved = [row for row in rows if row["status"] in ("optimal", "stationary")]
+    agree = len(solved) > 1 and np.ptp([row["objective"] for row in solved]) <= 10 * tol * max(
+        row["scale"] for row in solved
+    )
+    return Comparison(table, bool(agree), [row.get("error", math.inf) for row in rows])
+
+
+def _measure(
+    model: Model[Any], name: str, tol: float, time_limit: float | None, registered: dict[Any, Any]
+) -> dict[str, Any]:
+    REGISTERED.update(registered)
+    started = time.perf_counter()
+    model = model.replace()
+    problem, built = model._problem, time.perf_counter()
+    from numba.core import event
+
+    with contextlib.suppress(
+        Exception
+    ):  # This only loads the backend. The solve reports any fault.
+        matching(model, model._automatic()[0] if name == "auto" else name)[0].refusal(problem)
+    loaded, kernels = time.perf_counter(), [0.0]
+    with event.install_timer("numba:compiler_lock", kernels.append):
+        solution = model.solve(name, tol, time_limit, strict=False, progress=False)
+    late = (
+        solution.status == "inaccurate"
+        and time_limit is not None
+        and solution.seconds >= time_limit
+    )
+    found = solution.certificate
+    return {
+        "status": "time limit" if late else solution.status,
+        "objective": solution.objective,
+        "gap": math.nan if found.gap is None else found.gap,
+        "violation": found.violation,
+        "build_seconds": built - started,
+        "compile_seconds": loaded - built + sum(kernels),
+        "solve_seconds": max(solution.seconds - sum(kernels), 1e-6),
+        "iterations": solution.iterations,
+        "note": f"{solution.native_status}; {found._describe()}"
+        if solution.status == "inaccurate"
+        else "",
+        "scale": found.scale,
+        "error": found._error,
+    }

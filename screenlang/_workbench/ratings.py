@@ -1,0 +1,181 @@
+"""A market from files of ratings and capacities."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .._errors import ModelError, listing
+from .._markets.model import Market
+from .cells import MOST_CELLS
+from .read import MISSING, Sheet, is_number
+
+_RATING = re.compile(r"(rating|score|value|utility|preference)s?", re.I)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read the files. ``empty`` is what an empty cell or a missing row stands for."""
+
+    layout: str | None = None
+    empty: float | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+    def market(self, ratings: Path, goods_ratings: Path | None, capacity: Path | None) -> Market:
+        utility = self._ratings(ratings)
+        theirs = seats = None
+        if goods_ratings:
+            theirs = self._ratings(goods_ratings)
+            if (
+                _keys(theirs.index).isin(_keys(utility.index)).mean()
+                < _keys(theirs.columns).isin(_keys(utility.index)).mean()
+                and not _keys(theirs.columns).isin(_keys(utility.columns)).all()
+            ):
+                theirs = theirs.T
+            rows = _order(theirs.index, utility.index, goods_ratings, ratings, "agent")
+            theirs = theirs.to_numpy()[rows][
+                :, _order(theirs.columns, utility.columns, goods_ratings, ratings, "good")
+            ]
+        if capacity:
+            seats = self._capacities(capacity)
+            seats = seats.to_numpy()[
+                _order(seats.index, utility.columns, capacity, ratings, "good")
+            ]
+        return Market(utility, goods_utility=theirs, capacity=seats)
+
+    def _open(self, path: Path) -> Sheet:
+        return Sheet(path, self.encoding, self.decimal, self.sheet)
+
+    def _capacities(self, path: Path) -> pd.Series:
+        file = self._open(path)
+        if len(file.header) != 2:
+            raise file.error(
+                file.header_row, "capacities need two columns. Give the good, and then its seats."
+            )
+        if is_number(file.header[1]):  # There is no header.
+            file.rows.insert(0, (file.header_row, file.header))
+        (seats,) = file.numbers([1])
+        for k in np.flatnonzero(~(np.array(seats) >= 0))[:1]:
+            raise file.error(
+                file.rows[k][0], "the capacity is missing or negative. Give a number of at least 0."
+            )
+        return pd.Series(seats, _labels(file, [0], distinct=True)[0])
+
+    def _ratings(self, path: Path) -> pd.DataFrame:
+        file = self._open(path)
+        if len(file.header) < 2:
+            raise file.error(
+                file.header_row,
+                "there is only one column. Give a column of agents, and one for each good.",
+            )
+        table, lines = (
+            _from_rows(file) if (self.layout or _layout(file)) == "rows" else _from_matrix(file)
+        )
+        if self.empty is not None:
+            table = table.fillna(self.empty)
+        for i, j in np.argwhere(~(table >= 0).to_numpy())[:1]:
+            whose, value = (
+                f"the rating of {table.columns[j]!r} for {table.index[i]!r}",
+                table.iat[i, j],
+            )
+            fact = (
+                "is missing. Fill it in, or say what it stands for, as with --empty 0."
+                if np.isnan(value)
+                else f"is {value:g}. Give ratings of at least 0."
+            )
+            raise file.error(lines[i, j], f"{whose} {fact}")
+        return table
+
+
+def _layout(file: Sheet) -> str:
+    if len(file.header) != 3:
+        return "matrix"
+    agents, seconds = ({cells[k] for _, cells in file.rows} for k in (0, 1))
+    if any(map(_RATING.fullmatch, file.header)) or not any(
+        is_number(cell) or cell in MISSING for cell in seconds
+    ):
+        return "rows"
+    if len(agents) == len(file.rows):
+        return "matrix"
+    if len(agents) * len(seconds) == len(file.rows) and len(seconds) > 1:
+        return "rows"
+    raise file.error(
+        file.header_row,
+        "this could be rows of agent, good and rating, or a matrix of two goods with an agent "
+        "repeated. "
+        "Call the last column 'rating', or give --layout.",
+    )
+
+
+def _labels(file: Sheet, columns: Sequence[int], distinct: bool) -> list[list[str]]:
+    seen: dict[tuple[str, ...], int] = {}
+    for number, cells in file.rows:
+        label = tuple(str(cells[k]) for k in columns)
+        if not all(label):
+            raise file.error(number, "a name is missing. Fill it in, or delete the row.")
+        if seen.setdefault(label, number) != number and distinct:
+            raise file.error(
+                number, f"{' with '.join(map(repr, label))} is also on row {seen[label]}. Keep one."
+            )
+    return [[str(cells[k]) for _, cells in file.rows] for k in columns]
+
+
+def _from_matrix(file: Sheet) -> tuple[pd.DataFrame, np.ndarray]:
+    agents = pd.Index(_labels(file, [0], distinct=True)[0], name="agent")
+    table = pd.DataFrame(
+        np.transpose(file.numbers(range(1, len(file.header)))), agents, file.header[1:]
+    )
+    return table, np.broadcast_to([[number] for number, _ in file.rows], table.shape)
+
+
+def _from_rows(file: Sheet) -> tuple[pd.DataFrame, np.ndarray]:
+    if len(file.header) != 3:
+        raise file.error(
+            file.header_row,
+            "rows of ratings need three columns. Give the agent, the good and the rating.",
+        )
+    if is_number(file.header[2]):  # There is no header.
+        file.rows.insert(0, (file.header_row, file.header))
+    names, usual = [name.lower() for name in file.header], ["agent", "good", "rating"]
+    order = [names.index(name) for name in usual] if sorted(names) == usual else [0, 1, 2]
+    (i, agents), (j, goods) = (
+        pd.factorize(pd.Index(labels)) for labels in _labels(file, order[:2], distinct=True)
+    )
+    if len(agents) * len(goods) > MOST_CELLS:
+        raise ModelError(
+            f"{file.path} has {len(agents):,} agents and {len(goods):,} goods, and the limit is "
+            f"{MOST_CELLS:,} pairs. Give sl.Market a sparse array instead."
+        )
+    values, numbers = (
+        np.full((len(agents), len(goods)), np.nan),
+        np.array([number for number, _ in file.rows]),
+    )
+    lines = numbers[np.unique(i, return_index=True)[1]][:, None] + np.zeros(len(goods), int)
+    values[i, j], lines[i, j] = file.numbers(order[2:])[0], numbers
+    return pd.DataFrame(values, agents.rename("agent"), goods), lines
+
+
+def _keys(labels: pd.Index) -> pd.Index:
+    """Let 1.0 in one file be 1 in another, unless that would merge two labels."""
+    keys = labels.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
+    return keys if keys.is_unique else labels
+
+
+def _order(given: pd.Index, wanted: pd.Index, path: Path, ratings: Path, noun: str) -> np.ndarray:
+    for ours, theirs, has, lacks in (
+        (wanted, given, ratings, path),
+        (given, wanted, path, ratings),
+    ):
+        if strays := [repr(label) for label in ours[~_keys(ours).isin(_keys(theirs))]]:
+            raise ModelError(
+                f"{has} has the {noun} {listing(strays)}, and {lacks} does not. Use the same names "
+                "in both."
+            )
+    return _keys(given).get_indexer(_keys(wanted))

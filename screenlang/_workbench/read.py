@@ -1,0 +1,200 @@
+"""From cells to a table: finding the header, and reading numbers in either convention."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from .._errors import ModelError, counted
+from .cells import Number, Rows, read_cells
+
+MISSING = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan"}
+_PATTERNS = {
+    point: re.compile(
+        rf"[+-]?(([1-9]\d{{0,2}}([{group} \u00a0\u202f'’]\d{{3}})+|\d+)"
+        rf"(\{point}\d*)?|\{point}\d+)([eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for point, group in (".,", ",.")
+}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV or xlsx file that has a header. The options settle what is ambiguous.
+
+    A column is numeric only if all its cells are, so an id such as 007 or a name such as NA stays
+    text.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (file := pathlib.Path(folder, "types.csv")).write_text("id;income\\n007;1,5\\n")
+    ...     sl.read_table(file).to_dict("records")
+    [{'id': '007', 'income': 1.5}]
+    """
+    file = Sheet(Path(path), encoding, decimal, sheet)
+    columns = [[cells[k] for _, cells in file.rows] for k in range(len(file.header))]
+    numeric = [k for k, cells in enumerate(columns) if _is_numeric(set(cells) - MISSING)]
+    numbers = dict(zip(numeric, file.numbers(numeric), strict=True))
+    table = {}
+    for k, (name, cells) in enumerate(zip(file.header, columns, strict=True)):
+        if k in numbers:
+            whole = all(
+                _is_whole(cell, value) for cell, value in zip(cells, numbers[k], strict=True)
+            )
+            table[name] = pd.Series(numbers[k]).astype(int if whole else float)
+        elif {cell.lower() for cell in cells} <= {"true", "false"}:
+            table[name] = pd.Series([cell.lower() == "true" for cell in cells])
+        else:
+            table[name] = pd.Series(
+                [str(cell) or None for cell in cells], dtype=None if any(cells) else float
+            )
+    return pd.DataFrame(table)
+
+
+def _is_whole(cell: str, value: float) -> bool:
+    return (
+        value % 1 == 0 and abs(value) < 1e15 and not re.search(r"[eE]|[.,](\d{0,2}|\d{4,})$", cell)
+    )
+
+
+@functools.lru_cache(maxsize=65536)
+def _readings(cell: str) -> tuple[float | None, ...]:
+    """Return the number with a decimal point and with a decimal comma, or None where it is none."""
+    text = cell.replace("−", "-")
+    return tuple(
+        float(re.sub(rf"[^\deE+\-{point}]", "", text).replace(",", "."))
+        if pattern.fullmatch(text)
+        else None
+        for point, pattern in _PATTERNS.items()
+    )
+
+
+def is_number(cell: str) -> bool:
+    return _readings(cell) != (None, None)
+
+
+def _is_numeric(cells: set[str]) -> bool:
+    return bool(cells) and all(
+        is_number(cell) and not re.fullmatch(r"0\d+|\d{16,}", cell) for cell in cells
+    )
+
+
+class Sheet:
+    """A header, and rows of as many cells, each with its number in the file."""
+
+    def __init__(
+        self, path: Path, encoding: str | None, decimal: str | None, sheet: str | None
+    ) -> None:
+        if decimal not in (None, ".", ","):
+            raise ModelError(f"decimal is {decimal!r}. Give '.' or ','.")
+        self.path, self._decimal = path, decimal
+        rows, self._separator = read_cells(path, encoding, sheet)
+        rows = self._below_the_title(rows)
+        if len(rows) < 2:
+            raise ModelError(
+                f"{path} has no rows under a header. Give a header, and then the data."
+            )
+        (self.header_row, header), self.rows = rows[0], rows[1:]
+        width = _reach(header)
+        for number, cells in self.rows:
+            if len(cells) < width or any(cells[width:]):
+                raise self.error(
+                    number,
+                    f"there are {counted(max(_reach(cells), min(len(cells), width)), 'cell')}, and "
+                    f"the header has {width}. Check its separators, and that every column has a "
+                    "name.",
+                )
+        used = [k for k in range(width) if header[k] or any(cells[k] for _, cells in self.rows)]
+        self.header = [str(header[k]) for k in used]
+        self.rows = [(number, [cells[k] for k in used]) for number, cells in self.rows]
+        for name in [name for name, count in Counter(self.header).items() if count > 1] + [
+            name for name in self.header[1:] if not name
+        ]:
+            raise self.error(
+                self.header_row,
+                f"two columns are called {name!r}. Rename one."
+                if name
+                else "a column has no name. Give it one.",
+            )
+
+    def error(self, row: int, text: str) -> ModelError:
+        return ModelError(f"{self.path}, row {row}: {text}")
+
+    def _below_the_title(self, rows: Rows) -> Rows:
+        """Drop the first rows, where they are too short for a header and one follows them."""
+        widths = Counter(_reach(cells) for _, cells in rows[:200])
+        width = max(widths, key=lambda w: (widths[w], w), default=0)
+        start = next((k for k, (_, cells) in enumerate(rows) if _reach(cells) >= width), 0)
+        if start == 0:
+            return rows
+        above, (number, header) = rows[start - 1], rows[start]
+        apart, worded = number > above[0] + 1, not any(map(is_number, header))
+        # One cell above a row of numbers may be the header of a column with decimal commas.
+        alone = sum(map(bool, above[1])) == 1 and not all(
+            is_number(cell) for cell in header[:width]
+        )
+        if not (apart or worded or alone):
+            return rows
+        logging.getLogger("screenlang").info("The header of %s is on row %d.", self.path, number)
+        return rows[start:]
+
+    def numbers(self, columns: Iterable[int]) -> list[list[float]]:
+        """Return columns as numbers, with NaN where missing. They share one decimal mark."""
+        columns, doubt = list(columns), None
+        proofs: dict[str, tuple[int, str]] = {}
+        for number, cells in self.rows:
+            for k in columns:
+                if (cell := cells[k]) in MISSING or isinstance(cell, Number):
+                    continue
+                point, comma = _readings(cell)
+                if point is None and comma is None:
+                    raise self.error(
+                        number,
+                        f"{cell[:40]!r} under {self.header[k]!r} is not a number. Correct it.",
+                    )
+                if point is None or comma is None:
+                    proofs.setdefault("," if point is None else ".", (number, cell))
+                elif point != comma and ("," in cell or self._separator == ";"):
+                    doubt = doubt or (number, cell)
+        mark = self._decimal or next(iter(proofs), ".")
+        for other in proofs.keys() - {mark}:
+            raise self.error(
+                proofs[other][0],
+                f"{proofs[other][1]!r} does not fit the decimal mark {mark!r}. Use one mark "
+                "throughout.",
+            )
+        if doubt and not (proofs or self._decimal):
+            raise self.error(
+                doubt[0],
+                f"{doubt[1]!r} could have decimals or thousands. Give the decimal mark, as '.' or "
+                "','.",
+            )
+
+        def value(cell: str) -> float:
+            return (
+                math.nan
+                if cell in MISSING
+                else float(cell)
+                if isinstance(cell, Number)
+                else _readings(cell)[mark == ","] or 0.0
+            )
+
+        return [[value(cells[k]) for _, cells in self.rows] for k in columns]
+
+
+def _reach(cells: list[str]) -> int:
+    return next((k + 1 for k in reversed(range(len(cells))) if cells[k]), 0)

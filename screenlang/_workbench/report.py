@@ -1,0 +1,107 @@
+"""One self-contained HTML page about a solve. It has no scripts, and loads nothing."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+import re
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import pandas as pd
+from latex2mathml.converter import convert_to_element
+from matplotlib.figure import Figure
+
+from .._errors import ModelError
+from .._model import Model
+from .._solution import Solution
+
+_MOST_ROWS = 500
+_TABLES = ("menu", "binding", "actions", "shares", "prices", "values")
+_TAGS = {
+    "math",
+    "mrow",
+    "mi",
+    "mn",
+    "mo",
+    "mtext",
+    "mspace",
+    "mfrac",
+    "msqrt",
+    "mroot",
+    "msub",
+    "msup",
+    "msubsup",
+    "munder",
+    "mover",
+    "munderover",
+    "mtable",
+    "mtr",
+    "mtd",
+}
+_ATTRIBUTES = {"width", "stretchy", "fence", "form", "mathvariant", "minsize", "maxsize", "accent"}
+_HEAD = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src
+'unsafe-inline'"> <style> body { font: 16px/1.5 system-ui, sans-serif; max-width: 60rem; margin:
+2rem auto; padding: 0 1rem } table { border-collapse: collapse; border: 0; font-variant-numeric:
+tabular-nums } td, th { border: 0; border-bottom: 1px solid #ddd; padding: .15rem .7rem; text-align:
+right } math { math-style: normal; font-size: 1.15em; margin: .4rem 0 } img { max-width: 100%;
+width: 29rem } .wide { overflow: auto; max-height: 24rem }
+</style>"""
+
+
+def page(title: str, model: Model[Any], solution: Solution) -> str:
+    verdict, *story = map(html.escape, solution._lines())
+    parts = [
+        f"{_HEAD}<title>{html.escape(title)}</title></head><body><h1>{html.escape(title)}</h1>"
+    ]
+    parts += [f"<p><strong>{verdict}</strong><br>{'<br>'.join(story)}</p>", "<h2>The model</h2>"]
+    parts += [
+        _mathematics(model._repr_latex_()),
+        f"<p>{html.escape(model.explain())}</p>",
+        "<h2>Plots</h2>",
+    ]
+    parts += [_picture(solution, kind) for kind in [*solution._views(), "convergence"]]
+    for name in ("table", *_TABLES):
+        if isinstance(found := getattr(solution, name, None), pd.DataFrame | pd.Series) and len(
+            found
+        ):
+            shown = pd.DataFrame(found).to_html(
+                max_rows=_MOST_ROWS, max_cols=60, float_format="{:.6g}".format
+            )
+            parts.append(f'<h2>{name.title()}</h2><div class="wide">{shown}</div>')
+    return "\n".join([*parts, "</body></html>\n"])
+
+
+def _mathematics(latex: str) -> str:
+    body = re.sub(r"^\$\$\\begin\{aligned\}\n|\n\\end\{aligned\}\$\$$", "", latex)
+    lines = []
+    for line in body.split(" \\\\\n"):
+        line = re.sub(r"(?<!\\)&", " ", line, count=1)
+        try:
+            lines.append(f"<div>{_markup(convert_to_element(line, display='block'))}</div>")
+        except Exception:  # The converter has many exceptions, with no common base.
+            lines.append(f"<pre>{html.escape(line)}</pre>")
+    return "".join(lines)
+
+
+def _markup(element: Element) -> str:
+    """Write MathML ourselves, because the converter's own writer lets a label's markup through."""
+    tag = element.tag if element.tag in _TAGS else "mrow"
+    attributes = "".join(f' {k}="{html.escape(v)}"' for k, v in element.items() if k in _ATTRIBUTES)
+    text = html.escape(html.unescape(element.text or ""))
+    return f"<{tag}{attributes}>{text}{''.join(map(_markup, element))}</{tag}>"
+
+
+def _picture(solution: Solution, kind: str) -> str:
+    figure, file = Figure(layout="constrained"), io.BytesIO()
+    try:
+        solution.plot(kind, ax=figure.subplots())
+    except ModelError:  # Not every view suits every model.
+        return ""
+    figure.savefig(file, format="png", dpi=110, metadata={"Software": None})
+    data = base64.b64encode(file.getvalue()).decode()
+    return f'<img alt="Plot: {kind}" src="data:image/png;base64,{data}">'

@@ -1,0 +1,176 @@
+"""Solving a model at many values of its parameters."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import os
+import pickle
+import secrets
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from screenlang_backends.reuse import reusing
+
+from .._errors import ModelError, NotConverged, describe, quote, status_of
+from .._model import Model
+from .._own_backends import REGISTERED
+from .._progress import counter
+from .._solve import validate_limits
+from .._tables import as_table
+from .checkpoint import Row, opened
+from .dispatch import results
+
+MOST_POINTS = 1_000_000
+_RESULTS = ["status", "objective", "error"]
+_worker = threading.local()
+
+
+def sweep(
+    build: Callable[..., Model[Any]],
+    parameters: Any,
+    measure: Callable[[Any], Mapping[str, Any]] | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    *,
+    backend: str = "auto",
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Solve ``build(**row)`` for each row of ``parameters``, on all local cores or on ``executor``.
+
+    The result has the parameters, ``status``, ``objective``, ``error``, and whatever ``measure``
+    makes of each solution. A sweep that was stopped resumes from its ``checkpoint`` file.
+
+    >>> table = sl.sweep(lambda top: sl.Market([[top, 1], [2, 1]]), sl.grid(top=[3, 4]))
+    >>> table.status.tolist()
+    ['optimal', 'optimal']
+    """
+    table = as_table(parameters, "parameters", MOST_POINTS)
+    validate_limits(tol, time_limit)
+    for name in table:
+        if name in _RESULTS or not isinstance(name, str):
+            raise ModelError(f"A parameter cannot be called {quote(name)}. Rename it.")
+    if not callable(build) or not (measure is None or callable(measure)):
+        raise ModelError(
+            "build and measure must be functions. Write lambda mu: sl.Screening(...), and lambda "
+            "s: {...}."
+        )
+    if not (executor is None or isinstance(executor, Executor)):
+        raise ModelError(
+            f"executor is a {type(executor).__name__}. Give a concurrent.futures.Executor, such as "
+            "Dask's client.get_executor()."
+        )
+    points, job = (
+        table.to_dict("records"),
+        _Job(build, measure, backend, tol, time_limit, checkpoint is not None, REGISTERED),
+    )
+    with contextlib.ExitStack() as stack:
+        sent = secrets.token_hex(8), _packed(job)
+        rows: dict[int, Row] = {}
+        keep: Callable[[int, Row], None] | None = None
+        if checkpoint is not None:
+            rows, keep = stack.enter_context(
+                opened(Path(checkpoint), points, {"backend": backend, "tol": tol})
+            )
+        calls: Any = {
+            k: (_work, (*sent, _packed(point))) for k, point in enumerate(points) if k not in rows
+        }
+        bar = stack.enter_context(counter(progress, len(points), len(rows)))
+        for k, result in stack.enter_context(contextlib.closing(results(calls, executor))):
+            rows[k] = (
+                _failure(result, "crashed")
+                if isinstance(result, BaseException)
+                else pickle.loads(result)
+            )
+            if keep:
+                keep(k, rows[k])
+            bar.update()
+    found = pd.DataFrame([rows[k] for k in range(len(points))])
+    return pd.concat([table.reset_index(drop=True), found], axis=1).set_axis(table.index)
+
+
+def _packed(thing: Any) -> bytes:
+    """Pickle by value, so that lambdas reach the workers of any executor."""
+    try:
+        return cloudpickle.dumps(thing)
+    except Exception as error:
+        raise ModelError(
+            f"The sweep cannot be sent to its workers ({error}). Open files and connections inside "
+            "build."
+        ) from None
+
+
+@dataclass(frozen=True)
+class _Job:
+    build: Callable[..., Any]
+    measure: Callable[[Any], Any] | None
+    backend: str
+    tol: float
+    time_limit: float | None
+    stored: bool
+    registered: dict[Any, Any]
+
+    def solve(self, point: Row) -> Any:
+        if not isinstance(model := self.build(**point), Model):
+            raise ModelError(
+                f"build returned a {type(model).__name__}. Return a model, without solving it."
+            )
+        return model.solve(self.backend, self.tol, self.time_limit, progress=False)
+
+    def measures(self, solution: Any, point: Row) -> Row:
+        found = {} if self.measure is None else self.measure(solution)
+        if not isinstance(found, Mapping | pd.Series):
+            raise ModelError(f"measure returned a {type(found).__name__}. Return a dictionary.")
+        row = {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in found.items()
+        }
+        for name in row.keys() & {*point, *_RESULTS}:
+            raise ModelError(
+                f"The measure {quote(name)} has the name of another column. Rename it."
+            )
+        return json.loads(json.dumps(row, default=_listed)) if self.stored else row
+
+
+def _listed(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise ModelError(
+        f"A checkpoint cannot hold a {type(value).__name__}. Measure numbers, text, or lists of "
+        "them."
+    )
+
+
+def _failure(error: BaseException, status: str) -> Row:
+    return {"status": status, "objective": math.nan, "error": describe(error)}
+
+
+def _work(name: str, job: bytes, packed: bytes) -> bytes:
+    """Solve one point. Each worker's thread keeps what its last point of this sweep left."""
+    try:
+        if getattr(_worker, "name", None) != name:
+            _worker.job, _worker.kept, _worker.name = pickle.loads(job), {}, name
+            REGISTERED.update(_worker.job.registered)
+        point, warm = pickle.loads(packed), bool(_worker.kept)
+        try:
+            with reusing(_worker.kept):
+                solution = _worker.job.solve(point)
+        except NotConverged:
+            if not warm or _worker.job.time_limit is not None:
+                raise
+            solution = _worker.job.solve(point)  # Units taken from another point may not suit.
+        row = {"status": solution.status, "objective": solution.objective, "error": ""}
+        return _packed(row | _worker.job.measures(solution, point))
+    except (Exception, SystemExit) as error:
+        return _packed(_failure(error, status_of(error)))
