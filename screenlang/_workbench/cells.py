@@ -70,7 +70,7 @@ def _within(path: Path, count: int, most: int, things: str) -> None:
 
 def _decoded(path: Path, data: bytes, encoding: str | None) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if encoding is None and b"\0" in data[:400]:
+    if encoding is None and 10 * data[:400].count(0) > len(data[:400]):
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")

@@ -118,6 +118,10 @@ def _labels(file: Sheet, columns: Sequence[int], distinct: bool) -> list[list[st
     seen: dict[tuple[str, ...], int] = {}
     for number, cells in file.rows:
         label = tuple(str(cells[k]) for k in columns)
+        if label[0].lower() in ("total", "sum", "grand total") and number == file.rows[-1][0]:
+            raise file.error(
+                number, f"{label[0]!r} looks like a row of totals. Delete it, or rename it."
+            )
         if not all(label):
             raise file.error(number, "a name is missing. Fill it in, or delete the row.")
         if seen.setdefault(label, number) != number and distinct:

@@ -64,7 +64,11 @@ def page(title: str, model: Model[Any], solution: Solution) -> str:
         f"<p>{html.escape(model.explain())}</p>",
         "<h2>Plots</h2>",
     ]
-    parts += [_picture(solution, kind) for kind in [*solution._views(), "convergence"]]
+    parts += [
+        _picture(solution, kind)
+        for kind in [*solution._views(), "convergence"]
+        if kind not in getattr(model, "types", ())
+    ]
     for name in ("table", *_TABLES):
         if isinstance(found := getattr(solution, name, None), pd.DataFrame | pd.Series) and len(
             found
@@ -80,7 +84,7 @@ def _mathematics(latex: str) -> str:
     body = re.sub(r"^\$\$\\begin\{aligned\}\n|\n\\end\{aligned\}\$\$$", "", latex)
     lines = []
     for line in body.split(" \\\\\n"):
-        line = re.sub(r"(?<!\\)&", " ", line, count=1)
+        line = re.sub(r"(?<!\\)&", " ", line.replace("&&", r"\qquad "))
         try:
             lines.append(f"<div>{_markup(convert_to_element(line, display='block'))}</div>")
         except Exception:  # The converter has many exceptions, with no common base.

@@ -152,6 +152,7 @@ def test_other_files_are_matched_by_name(run, save):
         (",A,B\nx,3,\ny,2,1\n", [], "row 2: the rating of 'B' for 'x' is missing"),
         ("a,g,rating\nx,A,3\ny,A,2\ny,B,1\n", [], "--empty 0"),
         (",A,B\nx,3,good\ny,2,1\n", [], "row 2: 'good' under 'B'"),
+        (",A,B\nx,3,1\nTotal,3,1\n", [], "row 3: 'Total' looks like"),
         (",A,B\nx,3,-1\ny,2,1\n", [], "at least 0"),
         (",A,B,C\nx,3,1,1\nx,2,1,1\n", [], "row 3: 'x' is also on row 2"),
         (",A,B\nx,3,1\nx,2,1\ny,1,1\n", [], "--layout"),
@@ -227,4 +228,4 @@ def test_a_report_stands_alone_and_labels_stay_text(run, save, tmp_path, model):
     names = {tag for tag, _ in tags}
     assert {"math", "table", "img"} <= names and not names & {"script", "link", "b", "pre"}
     assert all(a["src"].startswith("data:image/png") for _, a in tags if "src" in a)
-    assert "Optimal: objective" in text
+    assert "Optimal: objective" in text and ">&amp;</mi><mi>&amp;<" not in text
