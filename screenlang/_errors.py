@@ -10,11 +10,20 @@ import numpy as np
 
 
 class ScreenlangError(Exception):
-    """The base of every error that screenlang raises."""
+    """The base of every error that screenlang raises.
+
+    >>> issubclass(sl.NotConverged, sl.ScreenlangError)
+    True
+    """
 
 
 class ModelError(ScreenlangError, ValueError):
-    """The model, or an argument, is not well formed."""
+    """The model, or an argument, is not well formed.
+
+    >>> sl.Spline(degree=3)
+    Traceback (most recent call last):
+    screenlang.ModelError: degree is 3. Use 1 for lines, or 2 for parabolas.
+    """
 
 
 class InfeasibleError(ScreenlangError):
@@ -22,6 +31,10 @@ class InfeasibleError(ScreenlangError):
 
     Where ``Screening.implement`` raises it, ``cycle`` lists the labels of types that would gain
     in total if each took the next one's allocation, and the last the first's. Otherwise it is None.
+
+    >>> sl.Market([[1]], disagreement=2).solve()
+    Traceback (most recent call last):
+    screenlang.InfeasibleError: ...
     """
 
     def __init__(self, message: str, cycle: list[Any] | None = None) -> None:
@@ -30,15 +43,30 @@ class InfeasibleError(ScreenlangError):
 
 
 class UnboundedError(ScreenlangError):
-    """The objective can be raised without limit."""
+    """The objective can be raised without limit.
+
+    >>> sl.Bargaining(variables={"x": sl.Real(0)}, players={"A": lambda v: v.x}).solve()
+    Traceback (most recent call last):
+    screenlang.UnboundedError: The utility of 'A' can grow without limit. ...
+    """
 
 
 class BackendError(ScreenlangError):
-    """The backend is unknown, is not installed, or cannot take this model."""
+    """The backend is unknown, is not installed, or cannot take this model.
+
+    >>> sl.Market([[1]]).solve("best")
+    Traceback (most recent call last):
+    screenlang.BackendError: There is no backend 'best' for Market models. ...
+    """
 
 
 class NotConverged(ScreenlangError):
-    """No answer passed the check. ``solution`` is the best one found, marked "inaccurate"."""
+    """No answer passed the check. ``solution`` is the best one found, marked "inaccurate".
+
+    >>> sl.Market([[3, 1], [2, 1]]).solve(time_limit=0)
+    Traceback (most recent call last):
+    screenlang.NotConverged: interior stopped (time limit) ...
+    """
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)

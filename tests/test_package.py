@@ -82,9 +82,10 @@ print(round(model.solve("pdhg").objective, 4), len(kernels.accelerate.stats.cach
 @pytest.mark.parametrize("name", sl.__all__)
 def test_docstring_examples_hold(name):
     thing = getattr(sl, name)
-    assert thing.__doc__
+    assert ">>>" in thing.__doc__
     test = doctest.DocTestParser().get_doctest(thing.__doc__, {"sl": sl, "np": np}, name, None, 0)
-    assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test).failed == 0
+    flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+    assert doctest.DocTestRunner(optionflags=flags).run(test).failed == 0
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,34 @@
+site_name: screenlang
+theme:
+  name: readthedocs
+  highlightjs: false
+exclude_docs: |
+  *.py
+  __pycache__
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: null
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - course.md
+  - language.md
+  - Models: [screening.md, markets.md, moral-hazard.md, wages.md, projection.md]
+  - workbench.md
+  - backends.md
+  - certificates.md
+  - benchmarks.md
+  - api.md
+  - architecture.md
