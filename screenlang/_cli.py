@@ -101,23 +101,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return arguments.run(arguments)
     except ScreenlangError as error:
-        print(f"{type(error).__name__}: {error}", file=sys.stderr)
-        if arguments.json:
-            status = {InfeasibleError: "infeasible", UnboundedError: "unbounded"}.get(
-                type(error), "error"
-            )
-            print(
-                json.dumps(
-                    {"status": status, "objective": None, "backend": None, "error": str(error)}
-                )
-            )
-        return 2 if isinstance(error, ModelError | BackendError) else 1
+        return _failed(error, arguments)
     except BrokenPipeError:  # As under `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except OSError as error:  # Such as a folder that may not be entered.
+        return _failed(ModelError(f"{error}. Check the names of the files."), arguments)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130
+
+
+def _failed(error: ScreenlangError, arguments: argparse.Namespace) -> int:
+    print(f"{type(error).__name__}: {error}", file=sys.stderr)
+    if arguments.json:
+        status = {InfeasibleError: "infeasible", UnboundedError: "unbounded"}.get(
+            type(error), "error"
+        )
+        print(
+            json.dumps({"status": status, "objective": None, "backend": None, "error": str(error)})
+        )
+    return 2 if isinstance(error, ModelError | BackendError) else 1
 
 
 def _require_destinations(arguments: argparse.Namespace) -> None:
@@ -246,7 +250,7 @@ def _summary(solution: Solution) -> dict[str, Any]:
 
 def _examples(arguments: argparse.Namespace) -> int:
     if arguments.name:
-        print(_model_files.locate(arguments.name).read_text(encoding="utf-8"), end="")
+        print(_model_files.locate(arguments.name).read_text("utf-8", "replace"), end="")
         return 0
     for name, path in _model_files.examples().items():
         about = ast.get_docstring(ast.parse(path.read_text(encoding="utf-8"))) or ""

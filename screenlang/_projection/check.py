@@ -25,10 +25,8 @@ def check(statement: Statement, answer: ProjectionAnswer, tol: float) -> Certifi
     violation = float(
         np.nan_to_num(np.maximum(above.max(), 0.0) / problem.frame.unit, nan=np.inf, posinf=np.inf)
     )
-    scale, dual = (
-        min(problem.scale(values, slopes), 1e4 * problem.frame.energy),
-        Dual(statement, answer),
-    )
+    measured, dual = statement.posed if statement.lowered else problem, Dual(statement, answer)
+    scale = min(measured.scale(values, slopes), 1e4 * problem.frame.energy)
     excess = dual.excess(np.maximum(answer.flow, 0.0), slopes) if problem.alpha.all() else np.inf
     if not abs(excess) <= 0.1 * tol * scale:
         excess = min(excess, dual.excess(*dual.balanced()), key=abs)
@@ -36,9 +34,10 @@ def check(statement: Statement, answer: ProjectionAnswer, tol: float) -> Certifi
         excess = objective  # No distance is negative.
     if not np.isfinite(excess):
         return Certificate(violation, None, None, scale=scale)
+    gap, scale = abs(excess) / scale, max(scale, objective) if statement.lowered else scale
     if not problem.convex:
-        return Certificate(violation, None, None, abs(excess) / scale, scale)
-    return Certificate(violation, objective - max(excess, 0.0), abs(excess) / scale, scale=scale)
+        return Certificate(violation, None, None, gap, scale)
+    return Certificate(violation, objective - max(excess, 0.0), gap, scale=scale)
 
 
 class Dual:

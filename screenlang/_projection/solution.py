@@ -37,10 +37,15 @@ class ProjectionSolution(Solution):
     def __call__(self, points: Any) -> Array:
         """Return the least b-convex function with the fitted values and slopes, at each point."""
         columns = self._statement.columns
+        if isinstance(points, pd.Series) and any(c in points for c in columns):
+            points = points.to_dict()  # One point, such as a row of a table.
         if isinstance(points, Mapping | pd.DataFrame):
             if missing := [quote(c) for c in columns if c not in points]:
                 raise ModelError(f"The new points lack {listing(missing)}. Give every coordinate.")
-            points = real_array([np.ravel(points[c]) for c in columns], "The new points").T
+            parts = [real_array(points[c], "The new points").ravel() for c in columns]
+            if len({len(part) for part in parts} - {1}) > 1:
+                raise ModelError("The new points' columns differ in length. Make them alike.")
+            points = np.column_stack(np.broadcast_arrays(*parts))
         at = real_array(points, "The new points")
         at = np.atleast_2d(at) if len(columns) > 1 or at.ndim > 1 else at.reshape(-1, 1)
         if at.shape[1:] != (len(columns),) or not np.isfinite(at).all():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -22,6 +23,7 @@ from .._tables import as_table, in_row_order, name_row, per_row
 from .coupling import Coupling, Perturbed
 
 MOST_POINTS, MOST_AXES = 100_000, 20
+_MOST_HULL_WORK = 100_000_000
 
 
 class Statement:
@@ -71,8 +73,12 @@ class Statement:
             "slope_lower": slope_lower,
             "slope_upper": slope_upper,
         }
+        enveloping = not alpha.any() and (upper <= target).all()
+        ceiling = np.maximum(_ceiling(points, upper), lower) if enveloping else upper
+        self.lowered = bool((ceiling < upper).any())
+        aim = ceiling if self.lowered else target
         frame = _frame(
-            self.coupling, target, gradient, alpha, beta, (lower, upper), (slope_lower, slope_upper)
+            self.coupling, aim, gradient, alpha, beta, (lower, ceiling), (slope_lower, slope_upper)
         )
         self.problem = self.posed = ProjectionProblem(
             names=tuple(map(str, self.columns)),
@@ -84,8 +90,8 @@ class Statement:
         )
         # One function under the target is highest everywhere, so any higher target leads to it too.
         # That pulls on the points of contact, whose values would otherwise be known only to √tol.
-        if not alpha.any() and (upper <= target).all():
-            self.posed = replace(self.problem, target=target + frame.unit)
+        if enveloping:
+            self.posed = replace(self.problem, target=aim + frame.unit, upper=ceiling)
         b = given["b"] and Perturbed(self.coupling.f, self.coupling.g)
         self.arguments = (
             given
@@ -130,6 +136,18 @@ class Statement:
     def _vectors(self, given: Any, what: str, default: float) -> Array:
         """Read a number, a number per axis, a table of points by axes, or a mapping by column."""
         shape = self.table.shape
+        if callable(given):
+            if shape[1] > 1:
+                raise ModelError(
+                    f"{what} is one function, for {shape[1]} axes. Give one for each, as in "
+                    f"{{{quote(self.columns[0])}: lambda p: ...}}."
+                )
+            given = {self.columns[0]: given}
+        if isinstance(given, pd.Series) and (
+            (shape[1] > 1 and not given.index.equals(pd.RangeIndex(shape[1])))
+            or list(given.index) == self.columns
+        ):
+            given = given.to_dict()
         if isinstance(given, Mapping | pd.DataFrame):
             named = {key: given[key] for key in given}
             by_column = [named.pop(c, named.pop(f"d_{c}", default)) for c in self.columns]
@@ -197,7 +215,10 @@ class Statement:
 
 
 def _as_points(given: Any) -> pd.DataFrame:
-    if isinstance(given, np.ndarray | list | tuple) and (
+    unnamed = isinstance(given, pd.Series) and given.name is None
+    if unnamed or isinstance(given, pd.Index):
+        given = given.to_frame(name="x") if unnamed else given.to_numpy()
+    if isinstance(given, np.ndarray | list | tuple | range) and (
         array := real_array(given, "points")
     ).ndim in (1, 2):
         given = {"x": array} if array.ndim == 1 else {f"x{k + 1}": x for k, x in enumerate(array.T)}
@@ -218,6 +239,28 @@ def _as_points(given: Any) -> pd.DataFrame:
 def _widths(points: Array) -> Array:
     spread = points.std(axis=0)
     return np.where(np.ptp(points, axis=0) > 0, spread, spread.max() or 1.0)
+
+
+def _ceiling(points: Array, upper: Array) -> Array:
+    """Lower the huge bounds that stand for "none", which would otherwise set the unit of accuracy.
+
+    Within the hull of the other points, no convex function is above their highest bound.
+    """
+    from scipy.optimize import nnls
+
+    ceiling, levels = upper.copy(), np.unique(upper)
+    heights = levels - levels[0]
+    rows = np.column_stack([(points - points.mean(axis=0)) / _widths(points), np.ones(len(points))])
+    for k in 1 + np.flatnonzero(heights[2:] > 1e3 * heights[1:-1])[::-1][:3]:
+        low = upper <= levels[k]
+        if low.sum() * (~low).sum() > _MOST_HULL_WORK:
+            continue
+        corners = np.ascontiguousarray(rows[low].T)
+        for j in np.flatnonzero(~low):
+            with contextlib.suppress(RuntimeError):  # The search ran out of steps.
+                if nnls(corners, rows[j])[1] <= 1e-12:
+                    ceiling[j] = levels[k] + heights[k]
+    return ceiling
 
 
 def _frame(

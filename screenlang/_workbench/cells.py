@@ -34,6 +34,17 @@ _NOT_WESTERN = re.compile(
     rb"|[A-Za-z][\x81-\x90\x98-\x9f\xa1\xa5\xaf\xb9\xbe\xbf]"
     rb"|[\x81-\x90\x98-\x9f\xa3\xa5\xaf\xb3][a-z]"
 )
+# A formula whose result is empty text has the type "str".
+_UNCALCULATED = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
+
+
+def as_path(given: Any, what: str) -> Path:
+    try:
+        return Path(given).expanduser()
+    except (TypeError, RuntimeError):
+        raise ModelError(f"{what} is {given!r:.40}. Give the name of a file.") from None
 
 
 class Number(str):
@@ -74,7 +85,7 @@ def _decoded(path: Path, data: bytes, encoding: str | None) -> str:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
-    except LookupError:
+    except (LookupError, TypeError):
         raise ModelError(f"There is no encoding {encoding!r}. Use a name such as cp1252.") from None
     except UnicodeDecodeError as error:
         odd = _NOT_WESTERN.search(data) or re.search(rb"[\x81\x8d\x8f\x90\x9d]", data)
@@ -155,6 +166,12 @@ def _workbook(path: Path, data: bytes, sheet: str | None) -> Rows:
                 for page in book.worksheets
                 if page.title == sheet or (sheet is None and page.sheet_state == "visible")
             ]
+            for page in pages:
+                if formula := _UNCALCULATED.search(archive.read(page._worksheet_path)):
+                    raise ModelError(
+                        f"{path}, cell {formula[1].decode()}: the formula has no saved value. "
+                        "Open the workbook in a spreadsheet, and save it again."
+                    )
             filled = {page.title: rows for page in pages if (rows := _page(path, page))}
     except ModelError:
         raise

@@ -6,10 +6,14 @@ import contextlib
 import hashlib
 import json
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import FunctionType
 from typing import Any, BinaryIO
+
+import pandas as pd
 
 from .._errors import ModelError
 from .._files import require_writable
@@ -21,6 +25,12 @@ Row = dict[str, Any]
 
 def fingerprint(points: list[Row], settings: Row) -> str:
     def plain(value: Any) -> Any:
+        if isinstance(value, pd.DataFrame):  # Its repr leaves rows out.
+            return value.to_csv()
+        if isinstance(value, FunctionType) and "<" in value.__qualname__:  # Many share that name.
+            code, held = value.__code__, [cell.cell_contents for cell in value.__closure__ or ()]
+            parts = code.co_code, code.co_consts, code.co_names, value.__defaults__, held
+            return re.sub(r" at 0x[^>]*", "", repr(parts))
         return (
             value.tolist()
             if hasattr(value, "tolist")

@@ -110,6 +110,10 @@ def compare(
     memory = (
         machine_limit() if memory_limit is None else 1e9 * real_number(memory_limit, "memory_limit")
     )
+    if memory <= 0:
+        raise ModelError(f"memory_limit is {memory_limit}. Give a positive number of gigabytes.")
+    if not (backends is None or isinstance(backends, Iterable)):
+        raise ModelError(f"backends is {backends!r:.40}. Give a list of names, such as ['pdhg'].")
     names = (
         [b.name for b in backends_of(model)]
         if backends is None

@@ -61,7 +61,7 @@ def _drain(
                 waiting.popleft()
                 try:
                     running[executor.submit(calls[key][0], *calls[key][1])] = key
-                except BrokenExecutor:
+                except RuntimeError:  # It is broken, or was shut down.
                     lost.append(key)
                     break
             for future in wait(running, return_when=FIRST_COMPLETED).done:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +16,18 @@ from .._markets.model import Market
 from .cells import MOST_CELLS
 from .read import MISSING, Sheet, is_number
 
-_RATING = re.compile(r"(rating|score|value|utility|preference)s?", re.I)
+_AGENT, _GOOD, _RATING = (
+    re.compile(rf"({words})s?([ _]?(id|name))?", re.I)
+    for words in (
+        "agent|student|person|applicant|worker|buyer|user|respondent|participant|who",
+        "good|item|object|project|course|school|room|job|house",
+        "rating|score|value|utility|utilities|preference",
+    )
+)
+_SEATS = re.compile(r"capacity|capacities|seats|places|quota|supply", re.I)
+_SUMMARY = re.compile(r"(grand |row |column )?(total|sum|mean|average)s?:?", re.I)
+_ID = re.compile(r"(.*[ _])?id", re.I)
+_LABEL = re.compile(r"(.*[ _])?(id|name)s?|.*\\.*", re.I)
 
 
 @dataclass(frozen=True)
@@ -33,11 +45,7 @@ class Reading:
         theirs = seats = None
         if goods_ratings:
             theirs = self._ratings(goods_ratings)
-            if (
-                _keys(theirs.index).isin(_keys(utility.index)).mean()
-                < _keys(theirs.columns).isin(_keys(utility.index)).mean()
-                and not _keys(theirs.columns).isin(_keys(utility.columns)).all()
-            ):
+            if _shared(theirs.T, utility) > _shared(theirs, utility):
                 theirs = theirs.T
             rows = _order(theirs.index, utility.index, goods_ratings, ratings, "agent")
             theirs = theirs.to_numpy()[rows][
@@ -59,14 +67,14 @@ class Reading:
             raise file.error(
                 file.header_row, "capacities need two columns. Give the good, and then its seats."
             )
-        if is_number(file.header[1]):  # There is no header.
-            file.rows.insert(0, (file.header_row, file.header))
-        (seats,) = file.numbers([1])
+        file.allow_no_header(1)
+        good, count = (1, 0) if _SEATS.fullmatch(file.header[0]) else (0, 1)
+        (seats,) = file.numbers([count])
         for k in np.flatnonzero(~(np.array(seats) >= 0))[:1]:
             raise file.error(
                 file.rows[k][0], "the capacity is missing or negative. Give a number of at least 0."
             )
-        return pd.Series(seats, _labels(file, [0], distinct=True)[0])
+        return pd.Series(seats, _labels(file, [good], distinct=True)[0])
 
     def _ratings(self, path: Path) -> pd.DataFrame:
         file = self._open(path)
@@ -75,9 +83,10 @@ class Reading:
                 file.header_row,
                 "there is only one column. Give a column of agents, and one for each good.",
             )
-        table, lines = (
-            _from_rows(file) if (self.layout or _layout(file)) == "rows" else _from_matrix(file)
-        )
+        layout = self.layout or _layout(file)
+        if layout == "matrix" and not self.layout:
+            _require_header(file)
+        table, lines = _from_rows(file) if layout == "rows" else _from_matrix(file)
         if self.empty is not None:
             table = table.fillna(self.empty)
         for i, j in np.argwhere(~(table >= 0).to_numpy())[:1]:
@@ -97,14 +106,17 @@ class Reading:
 def _layout(file: Sheet) -> str:
     if len(file.header) != 3:
         return "matrix"
-    agents, seconds = ({cells[k] for _, cells in file.rows} for k in (0, 1))
-    if any(map(_RATING.fullmatch, file.header)) or not any(
-        is_number(cell) or cell in MISSING for cell in seconds
-    ):
+    agent, good, rating = _named(file)
+    # "Ratings" in the corner may only be a matrix's caption.
+    if rating or (good is not None and (agent, rating) != (None, None)):
         return "rows"
-    if len(agents) == len(file.rows):
+    rows = [cells for _, cells in file.rows] + [file.header] * is_number(file.header[2])
+    agents, seconds = ({cells[k] for cells in rows} for k in (0, 1))
+    if not any(is_number(cell) for cell in seconds) and seconds - MISSING:
+        return "rows"
+    if len(agents) == len(rows):
         return "matrix"
-    if len(agents) * len(seconds) == len(file.rows) and len(seconds) > 1:
+    if len(agents) * len(seconds) == len(rows) and len(seconds) > 1:
         return "rows"
     raise file.error(
         file.header_row,
@@ -114,14 +126,44 @@ def _layout(file: Sheet) -> str:
     )
 
 
+def _named(file: Sheet) -> list[int | None]:
+    """Return the columns of the agent, the good and the rating, where one name shows each."""
+    found = (
+        [k for k, name in enumerate(file.header) if role.fullmatch(name)]
+        for role in (_AGENT, _GOOD, _RATING)
+    )
+    return [columns[0] if len(columns) == 1 else None for columns in found]
+
+
+def _require_header(file: Sheet) -> None:
+    """Refuse a matrix whose first row could as well be an agent's ratings."""
+    corner, *goods = file.header
+    if not corner or any(role.fullmatch(corner) for role in (_AGENT, _GOOD, _RATING, _LABEL)):
+        return
+    if not all(is_number(cell) or cell in MISSING for cell in goods):
+        return
+    first = copy.copy(file)
+    first.rows = [(file.header_row, file.header), *file.rows]
+    values = np.nan_to_num(first.numbers(range(1, len(file.header))))
+    counting = len(goods) > 5 and (np.diff(values[:, 0]) == 1).all()
+    if not counting and values[:, 0].max() <= 10 * values[:, 1:].max():
+        raise file.error(
+            file.header_row,
+            f"this could be the goods' names, or the ratings of {corner!r}. Add a header above it, "
+            "or give --layout matrix if it is one.",
+        )
+
+
 def _labels(file: Sheet, columns: Sequence[int], distinct: bool) -> list[list[str]]:
     seen: dict[tuple[str, ...], int] = {}
     for number, cells in file.rows:
         label = tuple(str(cells[k]) for k in columns)
-        if label[0].lower() in ("total", "sum", "grand total") and number == file.rows[-1][0]:
+        if _SUMMARY.fullmatch(label[0]):
             raise file.error(
                 number, f"{label[0]!r} looks like a row of totals. Delete it, or rename it."
             )
+        if _SEATS.fullmatch(label[0]):
+            raise file.error(number, "these look like capacities. Move them to --capacity's file.")
         if not all(label):
             raise file.error(number, "a name is missing. Fill it in, or delete the row.")
         if seen.setdefault(label, number) != number and distinct:
@@ -132,10 +174,15 @@ def _labels(file: Sheet, columns: Sequence[int], distinct: bool) -> list[list[st
 
 
 def _from_matrix(file: Sheet) -> tuple[pd.DataFrame, np.ndarray]:
+    file.require_names()
+    goods = [str(name) for name in file.header[1:]]
+    for name in goods:
+        if any(role.fullmatch(name) for role in (_SUMMARY, _SEATS)) or _ID.fullmatch(name):
+            raise file.error(
+                file.header_row, f"{name!r} does not look like a good. Delete it, or rename it."
+            )
     agents = pd.Index(_labels(file, [0], distinct=True)[0], name="agent")
-    table = pd.DataFrame(
-        np.transpose(file.numbers(range(1, len(file.header)))), agents, file.header[1:]
-    )
+    table = pd.DataFrame(np.transpose(file.numbers(range(1, len(file.header)))), agents, goods)
     return table, np.broadcast_to([[number] for number, _ in file.rows], table.shape)
 
 
@@ -145,10 +192,10 @@ def _from_rows(file: Sheet) -> tuple[pd.DataFrame, np.ndarray]:
             file.header_row,
             "rows of ratings need three columns. Give the agent, the good and the rating.",
         )
-    if is_number(file.header[2]):  # There is no header.
-        file.rows.insert(0, (file.header_row, file.header))
-    names, usual = [name.lower() for name in file.header], ["agent", "good", "rating"]
-    order = [names.index(name) for name in usual] if sorted(names) == usual else [0, 1, 2]
+    file.allow_no_header(2)
+    named = [None] * 3 if is_number(file.header[2]) else _named(file)
+    others = (k for k in range(3) if k not in named)
+    order = [next(others) if k is None else k for k in named]
     (i, agents), (j, goods) = (
         pd.factorize(pd.Index(labels)) for labels in _labels(file, order[:2], distinct=True)
     )
@@ -170,6 +217,13 @@ def _keys(labels: pd.Index) -> pd.Index:
     """Let 1.0 in one file be 1 in another, unless that would merge two labels."""
     keys = labels.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
     return keys if keys.is_unique else labels
+
+
+def _shared(table: pd.DataFrame, other: pd.DataFrame) -> int:
+    return sum(
+        int(_keys(ours).isin(_keys(theirs)).sum())
+        for ours, theirs in zip(table.axes, other.axes, strict=True)
+    )
 
 
 def _order(given: pd.Index, wanted: pd.Index, path: Path, ratings: Path, noun: str) -> np.ndarray:

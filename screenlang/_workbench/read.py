@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 
 from .._errors import ModelError, counted
-from .cells import Number, Rows, read_cells
+from .cells import Number, Rows, as_path, read_cells
 
 MISSING = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan"}
 _PATTERNS = {
@@ -45,12 +45,20 @@ def read_table(
     ...     sl.read_table(file).to_dict("records")
     [{'id': '007', 'income': 1.5}]
     """
-    file = Sheet(Path(path), encoding, decimal, sheet)
+    file = Sheet(as_path(path, "path"), encoding, decimal, sheet)
+    file.require_names()
     columns = [[cells[k] for _, cells in file.rows] for k in range(len(file.header))]
     numeric = [k for k, cells in enumerate(columns) if _is_numeric(set(cells) - MISSING)]
     numbers = dict(zip(numeric, file.numbers(numeric), strict=True))
+    if numeric and file.header[0] and all(is_number(file.header[k]) for k in numeric):
+        logging.getLogger("screenlang").warning(
+            "Row %d of %s was taken for the header, though it has numbers. If it is data, add a "
+            "header above it.",
+            file.header_row,
+            file.path,
+        )
     table = {}
-    for k, (name, cells) in enumerate(zip(file.header, columns, strict=True)):
+    for k, (name, cells) in enumerate(zip(map(str, file.header), columns, strict=True)):
         if k in numbers:
             whole = all(
                 _is_whole(cell, value) for cell, value in zip(cells, numbers[k], strict=True)
@@ -119,8 +127,10 @@ class Sheet:
                     "name.",
                 )
         used = [k for k in range(width) if header[k] or any(cells[k] for _, cells in self.rows)]
-        self.header = [str(header[k]) for k in used]
+        self.header = [header[k] for k in used]
         self.rows = [(number, [cells[k] for k in used]) for number, cells in self.rows]
+
+    def require_names(self) -> None:
         for name in [name for name, count in Counter(self.header).items() if count > 1] + [
             name for name in self.header[1:] if not name
         ]:
@@ -130,6 +140,11 @@ class Sheet:
                 if name
                 else "a column has no name. Give it one.",
             )
+
+    def allow_no_header(self, column: int) -> None:
+        """Count the first row as data if it has a number in this column."""
+        if is_number(self.header[column]):
+            self.rows.insert(0, (self.header_row, self.header))
 
     def error(self, row: int, text: str) -> ModelError:
         return ModelError(f"{self.path}, row {row}: {text}")
@@ -141,15 +156,30 @@ class Sheet:
         start = next((k for k, (_, cells) in enumerate(rows) if _reach(cells) >= width), 0)
         if start == 0:
             return rows
-        above, (number, header) = rows[start - 1], rows[start]
-        apart, worded = number > above[0] + 1, not any(map(is_number, header))
-        # One cell above a row of numbers may be the header of a column with decimal commas.
-        alone = sum(map(bool, above[1])) == 1 and not all(
-            is_number(cell) for cell in header[:width]
+        (number, header), above = rows[start], [cells for _, cells in rows[:start]]
+        below = [cells for _, cells in rows[start + 1 : start + 200]]
+        worded = not any(map(is_number, header))
+        # Only words over a column of numbers prove that a row is the header.
+        proved = worded and any(
+            header[k] not in MISSING
+            and (column := {cells[k] for cells in below if k < len(cells)} - MISSING)
+            and all(map(is_number, column))
+            for k in range(width)
         )
-        if not (apart or worded or alone):
+        # One cell above a row of numbers may be the header of a column with decimal commas.
+        alone = all(sum(map(bool, cells)) == 1 for cells in above) and not all(
+            map(is_number, header[:width])
+        )
+        # A row that is one cell short may be a header with no name for the rows' labels.
+        short = all(_reach(cells) < width - 1 for cells in above)
+        if not (proved or alone or (short and (worded or number > rows[start - 1][0] + 1))):
             return rows
-        logging.getLogger("screenlang").info("The header of %s is on row %d.", self.path, number)
+        logging.getLogger("screenlang").log(
+            logging.INFO if proved else logging.WARNING,
+            "Row %d of %s was taken for the header, and what is above it for a title.",
+            number,
+            self.path,
+        )
         return rows[start:]
 
     def numbers(self, columns: Iterable[int]) -> list[list[float]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import json
 import math
 import os
@@ -12,7 +13,6 @@ import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -21,12 +21,13 @@ import pandas as pd
 
 from screenlang_backends.reuse import reusing
 
-from .._errors import ModelError, NotConverged, describe, quote, status_of
+from .._errors import ModelError, NotConverged, describe, listing, quote, status_of
 from .._model import Model
 from .._own_backends import REGISTERED
 from .._progress import counter
 from .._solve import validate_limits
 from .._tables import as_table
+from .cells import as_path
 from .checkpoint import Row, opened
 from .dispatch import results
 
@@ -66,6 +67,7 @@ def sweep(
             "build and measure must be functions. Write lambda mu: sl.Screening(...), and lambda "
             "s: {...}."
         )
+    _require_parameters(build, list(table))
     if not (executor is None or isinstance(executor, Executor)):
         raise ModelError(
             f"executor is a {type(executor).__name__}. Give a concurrent.futures.Executor, such as "
@@ -81,7 +83,7 @@ def sweep(
         keep: Callable[[int, Row], None] | None = None
         if checkpoint is not None:
             rows, keep = stack.enter_context(
-                opened(Path(checkpoint), points, {"backend": backend, "tol": tol})
+                opened(as_path(checkpoint, "checkpoint"), points, {"backend": backend, "tol": tol})
             )
         calls: Any = {
             k: (_work, (*sent, _packed(point))) for k, point in enumerate(points) if k not in rows
@@ -98,6 +100,19 @@ def sweep(
             bar.update()
     found = pd.DataFrame([rows[k] for k in range(len(points))])
     return pd.concat([table.reset_index(drop=True), found], axis=1).set_axis(table.index)
+
+
+def _require_parameters(build: Callable[..., Any], names: list[str]) -> None:
+    """Refuse at once what would fail at every point, and fill a checkpoint with failures."""
+    try:
+        inspect.signature(build, follow_wrapped=False).bind(**dict.fromkeys(names))
+    except ValueError:  # Some callables have no signature.
+        return
+    except TypeError as error:
+        raise ModelError(
+            f"build cannot take the parameters {listing([quote(name) for name in names])} "
+            f"({error}). Name its arguments as the columns are named."
+        ) from None
 
 
 def _packed(thing: Any) -> bytes:

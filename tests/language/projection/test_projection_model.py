@@ -120,3 +120,37 @@ def test_plots(width, label):
     assert solution.plot("slopes").axes[0].lines[0].get_ydata() == approx(
         solution._slopes[:, min(width - 1, 1)]
     )
+
+
+def test_a_series_by_axis_is_read_by_its_labels():
+    plane = sl.Projection(
+        points=sl.grid(a=[0, 1], b=[0, 1]), target=lambda p: p.a + 5 * p.b, gradient_weight=0
+    )
+    held = plane.replace(slope_upper=pd.Series({"b": 9, "a": 0})).solve()
+    assert held.table.value.tolist() == approx([0.5, 5.5, 0.5, 5.5], abs=1e-4)
+    assert held(pd.Series({"b": 1, "a": 0})) == approx([5.5], abs=1e-4)
+    assert held({"a": [0, 1], "b": 1}) == approx([5.5, 5.5], abs=1e-4)
+    with pytest.raises(sl.ModelError, match="one for each"):
+        plane.replace(gradient=lambda p: p.a)
+
+
+@pytest.mark.parametrize("points", [range(3), pd.Series([0, 1, 2]), pd.Index([0, 1, 2])])
+def test_points_and_slopes_on_a_line(points):
+    fit = sl.Projection(points=points, target=[0, 1, 4], gradient=lambda p: 2 * p.x).solve()
+    assert fit.table.d_x.tolist() == approx([0, 2, 4], abs=1e-3)
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e12, 1e30])
+def test_a_huge_value_does_not_blur_an_envelope(huge):
+    points = sl.grid(a=np.linspace(0, 1, 10), b=np.linspace(0, 1, 10))
+    values = np.sin(7 * points.a * points.b).mask(points.index.isin([3, 23, 45, 67]), huge)
+    found, expected = (
+        sl.envelope(points, v).solve(time_limit=20).table.value.to_numpy()
+        for v in (values, np.minimum(values, 3))
+    )
+    assert found == approx(expected, abs=1e-6)
+
+
+def test_a_huge_value_at_the_edge_stays():
+    found = sl.envelope(range(5), [0, 1e4, 1, 2, 1e4]).solve(time_limit=20)
+    assert found.table.value.tolist() == approx([0, 0.5, 1, 2, 1e4], abs=1e-2)

@@ -116,3 +116,9 @@ def test_a_candidate_is_checked_in_every_family(example, family, off, status):
     sl.register_backend(type(model), "mine", lambda *_: candidate(off))
     assert model.solve("mine", strict=False).status == status
     assert "mine" in model.backends().backend.tolist()
+
+
+@pytest.mark.parametrize("options", [{"backends": 3}, {"memory_limit": -1}])
+def test_options_that_make_no_sense(options):
+    with pytest.raises(sl.ModelError, match=next(iter(options))):
+        sl.compare(sl.Market([[3, 1], [2, 1]]), **options)

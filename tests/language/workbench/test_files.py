@@ -229,3 +229,72 @@ def test_a_report_stands_alone_and_labels_stay_text(run, save, tmp_path, model):
     assert {"math", "table", "img"} <= names and not names & {"script", "link", "b", "pre"}
     assert all(a["src"].startswith("data:image/png") for _, a in tags if "src" in a)
     assert "Optimal: objective" in text and ">&amp;</mi><mi>&amp;<" not in text
+
+
+@pytest.mark.parametrize(
+    "content", ["A,B\n\nx,3,1\n\ny,2,1\n\nz,1,1\n", "a,b\nx,y\nu,v,w\nr,s,t\no,p,q\n"]
+)
+def test_a_short_header_is_not_dropped_as_a_title(save, content):
+    with pytest.raises(sl.ModelError, match="there are 3 cells"):
+        sl.read_table(save(content))
+
+
+@pytest.mark.parametrize("content", ["x,3\ny,2\n", "name\nRoe, J\nDoe, K\nPoe, L\n"])
+def test_a_doubtful_header_is_reported(save, caplog, content):
+    sl.read_table(save(content))
+    assert "taken for the header" in caplog.text
+
+
+def test_a_formula_with_no_value_is_not_an_empty_cell(save):
+    book = openpyxl.Workbook()
+    for row in [["a", "b"], [1, "=A2*2"], [2, 3]]:
+        book.active.append(row)
+    book.save("book.xlsx")
+    with pytest.raises(sl.ModelError, match="cell B2"):
+        sl.read_table("book.xlsx")
+
+
+def test_arguments_of_the_wrong_kind(save):
+    with pytest.raises(sl.ModelError, match="name of a file"):
+        sl.read_table(None)
+    with pytest.raises(sl.ModelError, match="no encoding"):
+        sl.read_table(save(CLEAN), encoding=1252)
+
+
+@pytest.mark.parametrize(
+    "ratings",
+    [
+        "Ratings,1,2\n1,3,1\n2,2,1\n3,1,4\n",
+        "1,1,3\n1,2,1\n2,1,2\n2,2,1\n3,1,1\n3,2,4\n",
+        "project,student,stars\n1,1,3\n2,1,1\n1,2,2\n2,2,1\n1,3,1\n2,3,4\n",
+        "score,student_id,room\n3,1,1\n1,1,2\n2,2,1\n1,2,2\n1,3,1\n4,3,2\n",
+    ],
+)
+@pytest.mark.parametrize("seats", ["1,1\n2,2\n", "seats,room\n2,2\n1,1\n"])
+def test_numbered_agents_and_goods_keep_their_roles(run, save, ratings, seats):
+    theirs = save("id,1,2,3\n1,1,5,2\n2,2,1,2\n", "theirs.csv")
+    flags = ["--empty", 0, "--capacity", save(seats, "seats.csv"), "--goods-ratings", theirs]
+    market = sl.Market(
+        [[3, 1], [2, 1], [1, 4]], goods_utility=[[1, 2], [5, 1], [2, 2]], capacity=[1, 2]
+    )
+    assert run("match", save(ratings), *flags)[1]["objective"] == approx(market.solve().objective)
+
+
+@pytest.mark.parametrize(
+    ("ratings", "message"),
+    [
+        ("Ann,3,1\nBob,2,1\nCy,1,4\n", "or the ratings of 'Ann'"),
+        ("3,1,2,4\n2,1,5,1\n1,4,4,2\n", "or the ratings of '3'"),
+        (",A,B,Total\nx,3,1,4\ny,2,1,3\n", "'Total' does not look like a good"),
+        (",id,A,B\n0,17,3,1\n1,18,2,1\n", "'id' does not look like a good"),
+        (",A,B\nx,3,1\ny,1,1\nTotal,4,2\nAverage,2,1\n", "row 4: 'Total'"),
+        (",A,B\nSeats,1,1\nx,3,1\ny,1,1\n", "row 2: these look like capacities"),
+    ],
+)
+def test_only_agents_and_goods_enter_a_matrix(run, save, ratings, message):
+    code, _, err = run("match", save(ratings))
+    assert code == 2 and message in err
+
+
+def test_a_name_that_the_system_refuses(run):
+    assert run("solve", "a" * 300)[0] == 2

@@ -180,3 +180,26 @@ def test_the_bundling_sweep_draws_its_figure(root):
     table = here(names["model"], sl.grid(mu=[3.7, 5], rho=[-0.06, 0.5]), measure=names["prices"])
     assert table.loc[0, ["objective", "single", "bundle"]].tolist() == approx([4.99295268, 5.5, 7])
     assert names["figure"](table).axes[2].collections[0].get_array()[0, 0] == approx(1 - 7 / 11)
+
+
+def test_mistakes_are_refused_before_any_point(tmp_path):
+    with pytest.raises(sl.ModelError, match="cannot take the parameters 'tpo'"):
+        here(points={"tpo": [3]}, checkpoint=tmp_path / "rows.jsonl")
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(sl.ModelError, match="name of a file"):
+        here(checkpoint=True)
+
+
+def test_an_executor_that_was_shut_down():
+    (executor := ThreadPoolExecutor(1)).shutdown()
+    assert sl.sweep(market(), TOPS[:1], executor=executor).status.tolist() == ["optimal"]
+
+
+def test_a_checkpoint_tells_lambdas_apart(tmp_path):
+    def sweep(*tops):
+        rules = {"rule": [lambda top=top: top for top in tops]}
+        return here(lambda rule: market()(rule()), rules, checkpoint=tmp_path / "rows.jsonl")
+
+    assert sweep(3, 4).objective.equals(sweep(3, 4).objective)
+    with pytest.raises(sl.ModelError, match="other parameters"):
+        sweep(4, 3)
