@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.colors import to_rgba
 
 from .._plotting import label_ticks, plain
 from .frontier import Reach
@@ -54,7 +55,7 @@ def frontier(solution: MoralHazardSolution, ax: Any) -> None:
         outline = reach.utility_set(action, _ACCURACY).T
         ax.fill(
             *outline,
-            facecolor=(f"C{k}", 0.3),
+            facecolor=to_rgba(f"C{k}", 0.3),
             edgecolor=f"C{k}",
             label=plain(statement.grids.action(action)),
         )
