@@ -42,8 +42,8 @@ def figure(table):
     """Redraw Figure 2 of Carlier, Dupuis, Rochet and Thanassoulis from a sweep over mu and rho."""
     from matplotlib.figure import Figure
 
+    table = table.assign(single=table.single.fillna(table.bundle))  # If only the bundle sells.
     table = table.assign(discount=1 - table.bundle / (2 * table.single))
-    table.loc[table.single.isna() & table.bundle.notna(), "discount"] = 0.5
     drawing = Figure(figsize=(13, 4), layout="constrained")
     titles = {
         "single": "Price of one good",
