@@ -176,7 +176,7 @@ def _publish(
 
 
 def _solve(arguments: argparse.Namespace) -> int:
-    with _quiet(arguments):
+    with _quiet(arguments), _model_files.blaming(Path(arguments.model)):
         solution = _solved(model := _load(arguments), arguments)
     if solution.status != "inaccurate":
         _publish(model, solution, solution.table, Path(arguments.model).stem, arguments)

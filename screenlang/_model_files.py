@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import inspect
 import runpy
 import sys
 import traceback
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -61,6 +63,18 @@ def load(path: Path, settings: dict[str, Any]) -> Model[Any]:
             f"`model` in {path} is a {type(model).__name__}. Make it a model such as sl.Screening."
         )
     return model
+
+
+@contextlib.contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Report an error that the file's own code raises after loading, as its backend may."""
+    try:
+        yield
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        if isinstance(error, ScreenlangError) or all(f.filename != str(path) for f in frames):
+            raise
+        raise ModelError(_located(error, path)) from error
 
 
 def _build(names: dict[str, Any], path: Path, settings: dict[str, Any]) -> Any:

@@ -19,9 +19,19 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from screenlang_backends.registry import BACKENDS
 from screenlang_backends.reuse import reusing
 
-from .._errors import ModelError, NotConverged, describe, listing, quote, status_of
+from .._errors import (
+    BackendError,
+    ModelError,
+    NotConverged,
+    describe,
+    listing,
+    quote,
+    status_of,
+    suggestion,
+)
 from .._model import Model
 from .._own_backends import REGISTERED
 from .._progress import counter
@@ -59,6 +69,12 @@ def sweep(
     """
     table = as_table(parameters, "parameters", MOST_POINTS)
     validate_limits(tol, time_limit)
+    known = [b.name for family in BACKENDS.values() for b in family] + [n for _, n in REGISTERED]
+    if backend not in ["auto", *known, *(name.split(":")[0] for name in known)]:
+        raise BackendError(
+            f"There is no backend {quote(backend)}.{suggestion(backend, known)} See "
+            "model.backends()."
+        )
     for name in table:
         if name in _RESULTS or not isinstance(name, str):
             raise ModelError(f"A parameter cannot be called {quote(name)}. Rename it.")

@@ -85,6 +85,11 @@ def test_an_unsolved_model_exits_with_1_and_overwrites_nothing(run, tmp_path):
         ),
         (["mine.py"], "\nmodel = (", "mine.py, line 2"),
         (["mine.py"], "1 / 0", "line 1:\n    1 / 0\nZeroDivisionError"),
+        (
+            ["mine.py", "--backend", "own"],
+            MODEL + "sl.register_backend(sl.Screening, 'own', lambda *_: 1 / 0)",
+            "mine.py, line 11",
+        ),
         (["mine.py"], "", "defines no `model`"),
         (["mine.py"], "model = 3", "is a int"),
     ],

@@ -203,3 +203,8 @@ def test_a_checkpoint_tells_lambdas_apart(tmp_path):
     assert sweep(3, 4).objective.equals(sweep(3, 4).objective)
     with pytest.raises(sl.ModelError, match="other parameters"):
         sweep(4, 3)
+
+
+def test_an_unknown_backend_is_refused_before_any_point():
+    with pytest.raises(sl.BackendError, match="Did you mean 'interior'"):
+        here(backend="interoir")
