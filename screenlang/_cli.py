@@ -15,7 +15,14 @@ from pathlib import Path
 from typing import Any
 
 from . import __version__, _model_files
-from ._errors import BackendError, InfeasibleError, ModelError, ScreenlangError, UnboundedError
+from ._errors import (
+    BackendError,
+    InfeasibleError,
+    ModelError,
+    ScreenlangError,
+    UnboundedError,
+    describe,
+)
 from ._files import replacing, require_writable, write_csv
 from ._model import Model
 from ._solution import Solution
@@ -113,7 +120,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _failed(error: ScreenlangError, arguments: argparse.Namespace) -> int:
-    print(f"{type(error).__name__}: {error}", file=sys.stderr)
+    print(describe(error), file=sys.stderr)
     if arguments.json:
         status = {InfeasibleError: "infeasible", UnboundedError: "unbounded"}.get(
             type(error), "error"

@@ -13,7 +13,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from ._errors import InfeasibleError, ModelError, ScreenlangError, listing, suggestion
+from ._errors import InfeasibleError, ModelError, ScreenlangError, describe, listing, suggestion
 from ._model import Model
 
 
@@ -95,9 +95,7 @@ def _build(names: dict[str, Any], path: Path, settings: dict[str, Any]) -> Any:
 
 def _located(error: BaseException, path: Path) -> str:
     """Describe an error, after the last line of the user's file that led to it."""
-    message = (
-        str(error) if isinstance(error, ScreenlangError) else f"{type(error).__name__}: {error}"
-    )
+    message = str(error) if isinstance(error, ScreenlangError) else describe(error)
     if isinstance(error, SyntaxError) and error.filename == str(path):
         text = (error.text or "").strip()
         return f"{path}, line {error.lineno}:\n    {text}\nSyntaxError: {error.msg}"

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from screenlang_backends.records import Answer, Control
 from screenlang_backends.registry import BACKENDS, Backend
 
-from ._errors import BackendError, ModelError
+from ._errors import BackendError, ModelError, describe
 
 if TYPE_CHECKING:
     from ._model import Model
@@ -69,6 +69,6 @@ class _Own(Backend):
         except (AttributeError, KeyError, IndexError, TypeError, ValueError) as error:
             raise BackendError(
                 f"{self.name} did not return a candidate for a {type(model).__name__} "
-                f"({type(error).__name__}: {error}). See the manual for its form."
+                f"({describe(error)}). See the manual for its form."
             ) from error
         yield replace(answer, native_status="returned", iterations=0)

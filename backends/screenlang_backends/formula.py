@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,6 +46,28 @@ def interpret(expr: sympy.Expr, known: dict[Any, Any], operations: Operations = 
                 *(interpret(a, known, operations) for a in expr.args)
             )
     return known[expr]
+
+
+def flatten(
+    exprs: Iterable[sympy.Expr], variables: Iterable[sympy.Symbol]
+) -> tuple[list[float], list[tuple[int, Any, list[int]]], list[int]]:
+    """Return numbered slots, steps (slot, operation, operands), and each expression's slot.
+
+    The variables have the first slots, and constants are already in theirs.
+    """
+    known = {variable: k for k, variable in enumerate(variables)}
+    slots, steps = [0.0] * len(known), []
+
+    def place(part: sympy.Expr) -> int:
+        if part not in known:
+            operands = [] if part.is_number else [place(arg) for arg in part.args]
+            known[part] = len(slots)
+            slots.append(0.0 if operands else float(part))
+            if operands:
+                steps.append((known[part], part.func, operands))
+        return known[part]
+
+    return slots, steps, [place(expr) for expr in exprs]
 
 
 @functools.lru_cache(maxsize=4096)

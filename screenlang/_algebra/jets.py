@@ -80,6 +80,17 @@ class Jet:
         return Jet(value, gradient, np.where(pick, *hessians), self.softness)
 
 
+def differentiate(function: Callable[..., Any], *arguments: Any) -> tuple[Array, Array, Array]:
+    """Return the values, the gradient (d × ...) and the Hessian (d × d × ...), each in full."""
+    shape, count = np.broadcast_shapes(*map(np.shape, arguments)), len(arguments)
+    axes = np.eye(count).reshape(count, count, *[1] * len(shape))
+    seeds = zip(arguments, axes, strict=True)
+    found = function(*(Jet(np.asarray(x, float), axis, None) for x, axis in seeds))
+    found = found if isinstance(found, Jet) else Jet(found, 0 * axes[0], None)
+    hessian = (0.0 if found.hessian is None else found.hessian) + np.zeros((count, count, *shape))
+    return found.value + np.zeros(shape), found.gradient + np.zeros(shape), hessian
+
+
 def _add(a: Any, b: Any) -> Jet:
     a, b = (a, b) if isinstance(a, Jet) else (b, a)
     if not isinstance(b, Jet):

@@ -15,7 +15,7 @@ from screenlang_backends.records import Array
 from screenlang_backends.screening.problem import tiles
 
 from .._algebra.curvature import Curvature
-from .._algebra.jets import Jet
+from .._algebra.jets import differentiate
 from .._algebra.symbolic import Translator
 from .._algebra.tape import CHOICE, replay
 from .._algebra.tracing import Scope, require_signature
@@ -67,12 +67,8 @@ class VectorFunction:
 
     def jet(self, points: Array) -> tuple[Array, Array, Array]:
         """Return the values (n), gradients (n × d) and Hessians (n × d × d)."""
-        size, width = points.shape
-        axes = np.eye(width)[:, :, None]
-        found = self([Jet(x, axis, None) for x, axis in zip(points.T, axes, strict=True)])
-        found = found if isinstance(found, Jet) else Jet(found, 0 * axes[0], None)
-        hessian = (0.0 if found.hessian is None else found.hessian) + np.zeros((width, width, size))
-        return found.value + np.zeros(size), (found.gradient + np.zeros((width, size))).T, hessian.T
+        value, gradient, hessian = differentiate(lambda *x: self(x), *points.T)
+        return value, gradient.T, hessian.T
 
     def provably_convex(self, lower: Array, upper: Array) -> bool:
         formula = self.formula()

@@ -12,7 +12,7 @@ import pandas as pd
 
 from screenlang_backends.records import Array
 
-from .._algebra.jets import Jet
+from .._algebra.jets import Jet, differentiate
 from .._algebra.tape import CHOICE, Term, replay
 from .._algebra.tracing import Scope, require_signature
 from .._constraints import IC, IR, constraint_list
@@ -42,21 +42,7 @@ class Function:
 
     def jet(self, first: Any, second: Any) -> tuple[Array, Array, Array]:
         """Return the values, the gradient (2 × ...) and the Hessian (2 × 2 × ...)."""
-        shape = np.broadcast_shapes(np.shape(first), np.shape(second))
-        axes = np.eye(2).reshape(2, 2, *[1] * len(shape))
-        found = self(
-            *(
-                Jet(np.asarray(x, float), axis, None)
-                for x, axis in zip((first, second), axes, strict=True)
-            )
-        )
-        found = found if isinstance(found, Jet) else Jet(found, 0 * axes[0], None)
-        hessian = 0.0 if found.hessian is None else found.hessian
-        return (
-            found.value + np.zeros(shape),
-            found.gradient + np.zeros(shape),
-            hessian + np.zeros((2, 2, *shape)),
-        )
+        return differentiate(self, first, second)
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 import sympy
 
-from ..formula import SMOOTH_FUNCTIONS, Formula, derivative
+from ..formula import SMOOTH_FUNCTIONS, Formula, derivative, flatten
 from ..records import Array, Control, Index
 from ..screening.working_set import Scanner, WorkingSet, neighbouring_pairs
 from .lift import Lift
@@ -47,7 +47,7 @@ def solve(
             10 + done // 8, 1 + 2_000_000 // (len(state.pairs) + 1), 1000, max_iterations - done
         )
         state.sweep(count)
-        done, pairs, answer = done + count, state.pairs, state.answer
+        done, pairs = done + count, state.pairs
         y, rents = lift.menu(*state.function, state.levels)
         gains = menu.mimicking.at(pairs.owner, pairs.mimicker).value(y[pairs.owner])
         gains += rents[pairs.owner] - rents[pairs.mimicker]
@@ -62,7 +62,7 @@ def solve(
         }
         status = next((reason for reason, holds in stops.items() if holds), "")
         if status or error <= goal:
-            yield answer(status or "converged", done)
+            yield state.answer(status or "converged", done)
             goal /= 4
         if status or goal < 1e-15:
             return
@@ -163,19 +163,11 @@ def _assemble(g: Formula) -> tuple[Index, Array, Index]:
 
     An instruction is (operation, result, operand, operand). The variables are the first registers.
     """
-    registers, code = [0.0] * len(g.variables), []
-    known: dict[sympy.Expr, int] = {y: k for k, y in enumerate(g.variables)}
-
-    def place(expr: sympy.Expr) -> int:
-        if expr not in known:
-            operands = [] if expr.is_number else [place(arg) for arg in expr.args]
-            known[expr] = result = len(registers)
-            registers.append(0.0 if operands else float(expr))
-            for k, operand in enumerate(operands[1:] or operands):
-                code.append(
-                    (_OPERATIONS.index(expr.func), result, result if k else operands[0], operand)
-                )
-        return known[expr]
-
-    results = [place(expr) for expr in (g.expr, *(derivative(g.expr, y) for y in g.variables))]
+    exprs = [g.expr, *(derivative(g.expr, y) for y in g.variables)]
+    registers, steps, results = flatten(exprs, g.variables)
+    code = [
+        (_OPERATIONS.index(kind), result, result if k else operands[0], operand)
+        for result, kind, operands in steps
+        for k, operand in enumerate(operands[1:] or operands)
+    ]
     return np.array(code, np.int64).reshape(-1, 4), np.array(registers), np.array(results, np.int64)

@@ -79,14 +79,14 @@ class Program:
         Whatever costs nothing would be pushed to infinity by the barrier: a weightless type's
         allocation, a weightless rent, an idle variable with one bound.
         """
-        problem, floor = self.problem, min(30 * barrier, 0.1)
-        if (
-            problem.fit
-        ):  # Slopes at the edge of a cloud of points can be steep, so hold them gently.
-            floor, self.rent_cost = 1e-3 * floor, np.zeros(self.size)
-            self.stiffness = np.maximum(problem.fit.weights * self.size, floor)
+        problem, fit = self.problem, self.problem.fit
+        # Slopes at the edge of a cloud of points can be steep, so a fit holds them more gently.
+        floor = min(30 * barrier, 0.1) * (1e-3 if fit else 1.0)
         self.mass = np.maximum(problem.weights * self.size, floor)
-        if not problem.fit:
+        if fit:
+            self.rent_cost = np.zeros(self.size)
+            self.stiffness = np.maximum(fit.weights * self.size, floor)
+        else:
             self.rent_cost = np.maximum(problem.rent_weight * self.mass, floor / 10)
             self.stiffness = np.zeros(self.size)
         self._damping = 0.01 * min(barrier, 1.0) * self._one_sided

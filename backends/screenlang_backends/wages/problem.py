@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..formula import NUMPY, derivative
+from ..formula import NUMPY, derivative, flatten
 from ..records import Answer, Array
 
 WAGE, OUTPUT, ACTION = sympy.symbols("c q a", real=True)
@@ -43,18 +43,8 @@ def values(expr: sympy.Expr, orders: list[str], **at: Any) -> list[Any]:
 @functools.lru_cache(maxsize=1024)
 def _plan(expr: sympy.Expr, *orders: str) -> tuple[list[Any], list[Any], list[int]]:
     """Flatten the derivatives into steps on numbered slots. Walking SymPy's trees is far slower."""
-    slots, constants, steps = {symbol: k for k, symbol in enumerate(_SYMBOLS.values())}, [], []
-
-    def place(part: sympy.Expr) -> int:
-        if part not in slots:
-            operands = [] if part.is_number else [place(arg) for arg in part.args]
-            slots[part] = len(slots)
-            constants.append(None if operands else float(part))
-            if operands:
-                steps.append((slots[part], NUMPY[part.func], operands))
-        return slots[part]
-
-    return constants, steps, [place(partial(expr, order)) for order in orders]
+    slots, steps, wanted = flatten([partial(expr, order) for order in orders], _SYMBOLS.values())
+    return slots[len(_SYMBOLS) :], [(slot, NUMPY[kind], used) for slot, kind, used in steps], wanted
 
 
 _SYMBOLS = {"c": WAGE, "q": OUTPUT, "a": ACTION}
@@ -134,9 +124,8 @@ class WageProblem:
         """Return the limits on the multiplier of V′(a). At an end it need only point outwards."""
         if self.incentives == "none" or action in self.steep_ends:
             return 0.0, 0.0
-        return 0.0 if action == self.actions[1] else -np.inf, 0.0 if action == self.actions[
-            0
-        ] else np.inf
+        low, high = self.actions
+        return (0.0 if action == high else -np.inf), (0.0 if action == low else np.inf)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
