@@ -10,24 +10,25 @@ import json
 import math
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from . import __version__, _model_files
 from ._errors import (
     BackendError,
-    InfeasibleError,
     ModelError,
     ScreenlangError,
-    UnboundedError,
     describe,
+    status_of,
 )
 from ._files import replacing, require_writable, write_csv
 from ._model import Model
-from ._solution import Solution
+from ._solution import SOLVED, Solution
 from ._workbench.compare import compare
 from ._workbench.ratings import Reading
+
+Add = Callable[..., Any]  # A parser's add_argument.
 
 _CSV = (".csv", ".txt", "")
 _ENDINGS = {
@@ -43,62 +44,58 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"screenlang {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, run: Any, about: str) -> argparse.ArgumentParser:
+    def command(name: str, run: Any, about: str, *groups: Callable[[Add], None]) -> Any:
         part = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         part.set_defaults(run=run)
-        if name != "match":
-            part.add_argument(
-                "model", metavar="FILE.py|EXAMPLE", help="defines model, or def model(...)"
-            )
-            part.add_argument(
-                "--set",
-                action="append",
-                default=[],
-                metavar="NAME=VALUE",
-                help="a parameter of the model",
-            )
-        part.add_argument(
-            "--tol", type=float, default=1e-6, help="relative tolerance (default 1e-6)"
-        )
-        part.add_argument("--time-limit", type=float, metavar="SECONDS")
-        part.add_argument("--out", type=Path, metavar="TABLE.csv", help="write the results")
-        part.add_argument("--plot", type=Path, metavar="PICTURE.png", help="draw the results")
-        part.add_argument("--json", action="store_true", help="print one JSON object")
-        if name != "compare":
-            part.add_argument("--backend", default="auto")
-            part.add_argument(
-                "--report", type=Path, metavar="PAGE.html", help="write a self-contained page"
-            )
+        for group in groups:
+            group(part.add_argument)
         return part
 
-    command("solve", _solve, "solve a model and check the answer")
-    rivals = command("compare", _compare, "solve a model on every backend")
-    rivals.set_defaults(time_limit=60.0)
-    rivals.add_argument("--backend", action="append", help="only this one; may be repeated")
-    rivals.add_argument("--memory-limit", type=float, metavar="GB")
-
-    match = command("match", _match, "share goods among agents who have rated them")
-    match.add_argument(
-        "ratings", type=Path, metavar="RATINGS.csv", help="a matrix, or rows of agent, good, rating"
-    )
-    match.add_argument(
-        "--goods-ratings", type=Path, metavar="FILE", help="how the goods rate the agents"
-    )
-    match.add_argument("--capacity", type=Path, metavar="FILE", help="rows of good, seats")
-    match.add_argument("--draw", type=int, metavar="SEED", help="draw one assignment")
-    match.add_argument("--draw-out", type=Path, metavar="TABLE.csv", help="write that assignment")
-    match.add_argument(
-        "--empty", type=float, metavar="RATING", help="what a missing rating stands for"
-    )
-    match.add_argument("--layout", choices=["matrix", "rows"])
-    match.add_argument("--encoding", help="such as cp1250")
-    match.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
-    match.add_argument("--sheet", help="the sheet of a workbook")
-
+    command("solve", _solve, "solve a model and check the answer", _model, _results, _one_backend)
+    about = "solve a model on every backend"
+    command("compare", _compare, about, _model, _results, _rivals).set_defaults(time_limit=60.0)
+    about = "share goods among agents who have rated them"
+    command("match", _match, about, _ratings, _results, _one_backend)
     examples = commands.add_parser("examples", help="list the example models, or print one")
     examples.set_defaults(run=_examples, json=False)
-    examples.add_argument("name", nargs="?")
+    examples.add_argument("name", nargs="?", help="the example to print")
     return parser
+
+
+def _model(add: Add) -> None:
+    add("model", metavar="FILE.py|EXAMPLE", help="defines model, or def model(...)")
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter of the model")
+
+
+def _results(add: Add) -> None:
+    add("--tol", type=float, default=1e-6, help="relative tolerance (default 1e-6)")
+    add("--time-limit", type=float, metavar="SECONDS", help="stop a solve after this long")
+    add("--out", type=Path, metavar="TABLE.csv", help="write the results")
+    add("--plot", type=Path, metavar="PICTURE.png", help="draw the results")
+    add("--json", action="store_true", help="print one JSON object")
+
+
+def _one_backend(add: Add) -> None:
+    add("--backend", default="auto", help="such as pdhg or cvxpy:clarabel (default auto)")
+    add("--report", type=Path, metavar="PAGE.html", help="write a self-contained page")
+
+
+def _rivals(add: Add) -> None:
+    add("--backend", action="append", help="only this one; may be repeated")
+    add("--memory-limit", type=float, metavar="GB", help="stop a backend that uses more")
+
+
+def _ratings(add: Add) -> None:
+    add("ratings", type=Path, metavar="RATINGS.csv", help="a matrix, or agent, good, rating rows")
+    add("--goods-ratings", type=Path, metavar="FILE", help="how the goods rate the agents")
+    add("--capacity", type=Path, metavar="FILE", help="rows of good, seats")
+    add("--draw", type=int, metavar="SEED", help="draw one assignment")
+    add("--draw-out", type=Path, metavar="TABLE.csv", help="write that assignment")
+    add("--empty", type=float, metavar="RATING", help="what a missing rating stands for")
+    add("--layout", choices=["matrix", "rows"], help="for a file that could be either")
+    add("--encoding", help="such as cp1250")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--sheet", help="the sheet of a workbook")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -121,14 +118,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _failed(error: ScreenlangError, arguments: argparse.Namespace) -> int:
     print(describe(error), file=sys.stderr)
+    code = 2 if isinstance(error, ModelError | BackendError) else 1
     if arguments.json:
-        status = {InfeasibleError: "infeasible", UnboundedError: "unbounded"}.get(
-            type(error), "error"
-        )
-        print(
-            json.dumps({"status": status, "objective": None, "backend": None, "error": str(error)})
-        )
-    return 2 if isinstance(error, ModelError | BackendError) else 1
+        status = status_of(error) if code == 1 else "error"
+        failure = {"status": status, "objective": None, "backend": None, "error": str(error)}
+        print(json.dumps(failure))
+    return code
 
 
 def _require_destinations(arguments: argparse.Namespace) -> None:
@@ -151,14 +146,14 @@ def _require_destinations(arguments: argparse.Namespace) -> None:
 
 
 def _quiet(arguments: argparse.Namespace) -> Any:
+    """Keep what a model file prints out of the JSON."""
     return contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout)
 
 
 def _load(arguments: argparse.Namespace) -> Model[Any]:
     _require_destinations(arguments)
-    return _model_files.load(
-        _model_files.locate(arguments.model), _model_files.parameters(arguments.set)
-    )
+    path = _model_files.locate(arguments.model)
+    return _model_files.load(path, _model_files.parameters(arguments.set))
 
 
 def _solved(model: Model[Any], arguments: argparse.Namespace) -> Any:
@@ -184,7 +179,8 @@ def _publish(
 
 def _solve(arguments: argparse.Namespace) -> int:
     with _quiet(arguments), _model_files.blaming(Path(arguments.model)):
-        solution = _solved(model := _load(arguments), arguments)
+        model = _load(arguments)
+        solution = _solved(model, arguments)
     if solution.status != "inaccurate":
         _publish(model, solution, solution.table, Path(arguments.model).stem, arguments)
     print(json.dumps(_summary(solution)) if arguments.json else solution)
@@ -226,13 +222,12 @@ def _compare(arguments: argparse.Namespace) -> int:
         write_csv(found.table, arguments.out)
     if arguments.plot:
         _draw(found, arguments.plot)
-    solved = found.table.status.isin(["optimal", "stationary"])
+    solved = found.table.status.isin(SOLVED)
     rows = json.loads(found.table.to_json(orient="records", double_precision=15))
     fastest = rows[found.table.solve_seconds[solved].idxmin() if solved.any() else 0]
     summary = {name: fastest[name] for name in ("status", "objective", "backend")}
-    print(
-        json.dumps(summary | {"agree": found.agree, "backends": rows}) if arguments.json else found
-    )
+    summary |= {"agree": found.agree, "backends": rows}
+    print(json.dumps(summary) if arguments.json else found)
     return int(not (found.agree or solved.sum() == 1))
 
 
@@ -245,14 +240,13 @@ def _draw(solution: Any, path: Path) -> None:
 
 
 def _summary(solution: Solution) -> dict[str, Any]:
-    fields = {
-        name: getattr(solution, name)
-        for name in ("status", "objective", "backend", "seconds", "iterations")
-    }
+    def plain(value: Any) -> Any:  # JSON has no NaN or infinity.
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    own = ("status", "objective", "backend", "seconds", "iterations")
+    fields = {name: getattr(solution, name) for name in own}
     fields |= {name: getattr(solution.certificate, name) for name in ("violation", "bound", "gap")}
-    return {
-        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in fields.items()
-    }
+    return {name: plain(value) for name, value in fields.items()}
 
 
 def _examples(arguments: argparse.Namespace) -> int:

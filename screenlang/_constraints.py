@@ -116,6 +116,11 @@ class AverageLimit:
 Constraint = IC | IR | Each | AverageLimit
 
 
+def constraint_name(kind: str, position: int) -> str:
+    """Name a constraint in a message, by its place in the user's list."""
+    return f"{kind} (constraints[{position}])"
+
+
 def constraint_list(constraints: Iterable[Constraint] | None) -> tuple[Constraint, ...]:
     """Validate a model's ``constraints`` argument. None means IC and IR."""
     if constraints is None:

@@ -88,6 +88,21 @@ def listing(items: Sequence[str], most: int = 8) -> str:
     return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
 
 
+def quoted(labels: Iterable[Any], most: int = 8) -> str:
+    """List labels as the user would type them."""
+    return listing([quote(label) for label in labels], most)
+
+
+def together(count: int) -> str:
+    """Return the word that follows a list of things which conflict only jointly."""
+    return " together" if count > 1 else ""
+
+
+def not_finite(value: Any) -> str:
+    """Say how a value fails to be finite."""
+    return "infinite" if isinstance(value, float | np.floating) and np.isinf(value) else "NaN"
+
+
 def suggestion(name: Any, known: Iterable[Any]) -> str:
     """Return " Did you mean ...?" if a known name is close, and else nothing."""
     by_text = {str(option).lower(): option for option in known}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Iterator
 from typing import Any, ClassVar, Generic, NoReturn, Self, TypeVar
 
@@ -46,9 +47,8 @@ class Model(Generic[Result]):
         """Return a table of each ``backend``, whether it is ``usable``, and else the ``reason``."""
         reasons = {b.name: b.refusal(self._problem) or "" for b in backends_of(self)}
         usable = [not reason for reason in reasons.values()]
-        return pd.DataFrame(
-            {"backend": list(reasons), "usable": usable, "reason": reasons.values()}
-        )
+        columns = {"backend": list(reasons), "usable": usable, "reason": reasons.values()}
+        return pd.DataFrame(columns)
 
     def explain(self) -> str:
         """Say what structure was found, and what ``backend="auto"`` does with it."""
@@ -66,12 +66,13 @@ class Model(Generic[Result]):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some of the constructor's arguments changed."""
-        for name in changes.keys() - self._arguments.keys():
-            raise ModelError(
-                f"{type(self).__name__} has no argument "
-                f"{name!r}.{suggestion(name, self._arguments)}"
-                f" Use one of {listing(list(self._arguments), most=20)}."
-            )
+        for name in changes:
+            if name not in self._arguments:
+                raise ModelError(
+                    f"{type(self).__name__} has no argument "
+                    f"{name!r}.{suggestion(name, self._arguments)} "
+                    f"Use one of {listing(list(self._arguments), most=20)}."
+                )
         return type(self)(**self._arguments | changes)
 
     @contextlib.contextmanager
@@ -129,3 +130,10 @@ class Model(Generic[Result]):
 
 def _rebuild(family: type[Model[Any]], arguments: bytes) -> Model[Any]:
     return family(**cloudpickle.loads(arguments))
+
+
+def snapshot(value: Any) -> Any:
+    """Copy an argument, closures included, so that ``replace`` sees what the constructor saw."""
+    with contextlib.suppress(Exception):  # A closure may hold something that cannot be pickled.
+        return cloudpickle.loads(cloudpickle.dumps(value))
+    return copy.copy(value)

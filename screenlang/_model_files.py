@@ -82,13 +82,12 @@ def _build(names: dict[str, Any], path: Path, settings: dict[str, Any]) -> Any:
         raise ModelError(f"{path} defines no `model`. Assign one, or write def model(...).")
     model = names["model"]
     known = inspect.signature(model).parameters if callable(model) else {}
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
-        for name in settings.keys() - known.keys():
-            takes = (
-                f"It takes {listing(list(known))}." if known else f"Write def model({name}=...)."
-            )
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values())
+    for name in settings:
+        if name not in known and not takes_any:
+            remedy = f"It takes {listing(list(known))}" if known else f"Write def model({name}=...)"
             raise ModelError(
-                f"The model in {path} has no parameter {name!r}.{suggestion(name, known)} {takes}"
+                f"The model in {path} has no parameter {name!r}.{suggestion(name, known)} {remedy}."
             )
     return model(**settings) if callable(model) else model
 

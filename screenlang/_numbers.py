@@ -1,4 +1,4 @@
-"""Validation of the numbers that users pass."""
+"""Validation of the numbers that users pass, and finding the first that is at fault."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from screenlang_backends.records import Array
+from screenlang_backends.records import Array, Mask
 
 from ._errors import ModelError
 
@@ -35,3 +35,14 @@ def real_array(values: Any, what: str) -> Array:
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise ModelError(f"{what} must be real numbers ({error}). Convert them first.") from None
+
+
+def first_true(mask: Any) -> int | None:
+    """Return the position of the first true entry of a vector, if there is one."""
+    return int(np.argmax(mask)) if np.any(mask) else None
+
+
+def first_cell(mask: Mask) -> tuple[int, ...]:
+    """Return the indices of the first true entry of a table, or () if there is none."""
+    position = first_true(mask)
+    return () if position is None else tuple(map(int, np.unravel_index(position, mask.shape)))

@@ -65,7 +65,8 @@ class _Own(Backend):
                 break
         control.started += time.perf_counter() - paused
         try:
-            answer = answer if type(answer) is Answer else model._adopt(answer, candidate)
+            if type(answer) is not Answer:  # A bare one has no multipliers to lend.
+                answer = model._adopt(answer, candidate)
         except (AttributeError, KeyError, IndexError, TypeError, ValueError) as error:
             raise BackendError(
                 f"{self.name} did not return a candidate for a {type(model).__name__} "

@@ -23,15 +23,16 @@ def label_ticks(axis: Any, labels: Any) -> None:
     step = 1 + (len(labels) - 1) // (15 if len(labels) > 30 else 30)
     shown = [plain(str(label)[:24]) for label in labels[::step]]
     turned = axis.axis_name == "x" and sum(len(text) + 1 for text in shown) > 55
-    axis.set_ticks(range(0, len(labels), step), shown, rotation=90 * turned)
+    axis.set_ticks(range(0, len(labels), step), shown, rotation=90 if turned else 0)
 
 
 def draw(view: Callable[..., None], solution: Any, ax: Any, options: dict[str, Any]) -> Figure:
     known = list(inspect.signature(view).parameters)[2:]
-    for name in options.keys() - set(known):
-        raise ModelError(
-            f"This plot has no option {name!r}.{suggestion(name, known)} Leave it out."
-        )
+    for name in options:
+        if name not in known:
+            raise ModelError(
+                f"This plot has no option {name!r}.{suggestion(name, known)} Leave it out."
+            )
     import matplotlib.pyplot as plt
 
     if ax is not None:
@@ -51,12 +52,8 @@ def draw(view: Callable[..., None], solution: Any, ax: Any, options: dict[str, A
 def convergence(solution: Any, ax: Any) -> None:
     """Plot the backend's estimate of its error, and the error that our check found at the end."""
     for backend, rows in solution.history.groupby("backend", sort=False):
-        ax.plot(
-            rows.iteration,
-            rows.error,
-            marker="." if len(rows) < 60 else "",
-            label=f"{backend}'s estimate",
-        )
+        marker = "." if len(rows) < 60 else ""
+        ax.plot(rows.iteration, rows.error, marker=marker, label=plain(f"{backend}'s estimate"))
     checked = max(solution.certificate._error, 1e-16)
     ax.plot([solution.iterations], [checked], "k*", markersize=11, label="checked")
     ax.set(yscale="log", xlabel="iteration", ylabel="relative error", title="Convergence")

@@ -8,12 +8,23 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from ._errors import ModelError, counted, listing, quote, suggestion
+from screenlang_backends.stopping import or_infinite
+
+from ._errors import ModelError, counted, quote, quoted, suggestion
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+SOLVED = ("optimal", "stationary")
+
+
+def html_block(content: str) -> str:
+    """Wrap HTML for a notebook. The classes tell MathJax to leave a label's dollar signs alone."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
 
 
 @dataclass(frozen=True)
@@ -34,9 +45,7 @@ class Certificate:
     @property
     def _error(self) -> float:
         optimality = next((m for m in (self.gap, self.residual) if m is not None), math.inf)
-        return (
-            math.inf if math.isnan(self.violation + optimality) else max(self.violation, optimality)
-        )
+        return or_infinite(np.maximum(self.violation, optimality))
 
     def _status(self, tol: float) -> str:
         if self._error > tol:
@@ -92,7 +101,7 @@ class Solution:
         if kind not in views:
             raise ModelError(
                 f"There is no plot of kind {quote(kind)}.{suggestion(kind, views)} "
-                f"Choose among {listing([quote(name) for name in views], most=20)}."
+                f"Choose among {quoted(views, most=20)}."
             )
         return draw(views[kind], self, ax, options)
 
@@ -106,18 +115,18 @@ class Solution:
             f"{verdict}: objective {self.objective:.8g}.",
             *self._story(),
             f"Checked: {self.certificate._describe()}.",
-            f"Solved by {self.backend} in {self.seconds:.2f} s "
-            f"and {counted(self.iterations, 'iteration')}.",
+            f"Solved by {self.backend} in {self.seconds:.2f} s and "
+            f"{counted(self.iterations, 'iteration')}.",
         ]
 
     def __repr__(self) -> str:
         return "\n".join(self._lines())
 
+    def _paragraph(self) -> str:
+        """Return the summary as HTML."""
+        verdict, *story = map(html.escape, self._lines())
+        return f"<p><strong>{verdict}</strong><br>{'<br>'.join(story)}</p>"
+
     def _repr_html_(self) -> str:
-        head, *rest = map(html.escape, self._lines())
         table = self.table.to_html(max_rows=12, escape=True, float_format="{:.6g}".format)
-        # The classes tell MathJax to leave a label's dollar signs alone.
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<p><strong>{head}</strong><br>{'<br>'.join(rest)}</p>{table}</div>"
-        )
+        return html_block(self._paragraph() + table)

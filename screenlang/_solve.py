@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 from screenlang_backends.records import Control, Unsuitable
 from screenlang_backends.registry import BACKENDS, Backend
 
-from ._errors import BackendError, ModelError, NotConverged, listing, quote, suggestion
+from ._errors import BackendError, ModelError, NotConverged, listing, quote, quoted, suggestion
 from ._numbers import real_number
 from ._own_backends import backends_of
 from ._progress import progress_bar
@@ -42,8 +42,8 @@ def solve(
         remedy = "Raise time_limit" if control.expired else "Loosen tol or try another backend"
         raise NotConverged(
             f"{solution.backend} stopped ({solution.native_status}) without reaching tol={tol:g}: "
-            f"{solution.certificate._describe()}. {remedy}, or pass strict=False to keep the "
-            "answer.",
+            f"{solution.certificate._describe()}. "
+            f"{remedy}, or pass strict=False to keep the answer.",
             solution,
         )
     return solution
@@ -128,16 +128,15 @@ def matching(model: Model[Any], name: str) -> list[Backend]:
     if matches := [backend for key, backend in known.items() if name in (key, key.split(":")[0])]:
         return matches
     raise BackendError(
-        f"There is no backend {quote(name)} for {type(model).__name__} models."
-        f"{suggestion(name, known)} {alternatives(model)}"
+        f"There is no backend {quote(name)} for {type(model).__name__} "
+        f"models.{suggestion(name, known)} {alternatives(model)}"
     )
 
 
 def _choose(model: Model[Any], name: str) -> Iterator[Backend]:
     known = {backend.name: backend for backend in BACKENDS[model._family]}
     if name == "auto":
-        usable = (known[n] for n in model._automatic() if not known[n].refusal(model._problem))
-        yield from usable
+        yield from (known[n] for n in model._automatic() if not known[n].refusal(model._problem))
         return
     matches = matching(model, name)
     reasons = []
@@ -165,10 +164,9 @@ def _validate(backend: Backend, options: dict[str, Any]) -> None:
     known = backend.options
     for name, value in options.items():
         if name not in known:
-            takes = listing([quote(option) for option in known]) or "no options"
+            takes = quoted(known) or "no options"
             hint = suggestion(name, [*known, "tol", "time_limit", "strict", "progress", "backend"])
             raise BackendError(f"{backend.name} has no option {name!r}.{hint} It takes {takes}.")
-        if type(known[name]) is int and not (
-            isinstance(value, numbers.Integral) and int(value) >= 0
-        ):
+        is_count = isinstance(value, numbers.Integral) and int(value) >= 0
+        if type(known[name]) is int and not is_count:
             raise ModelError(f"{name} is {value!r}. Give a whole number of at least 0.")

@@ -85,13 +85,15 @@ def as_table(data: Any, what: str, most_rows: int) -> pd.DataFrame:
     return data.copy(deep=True)
 
 
+def shown(value: Any) -> str:
+    """Show a cell in a message."""
+    return f"{value:.6g}" if isinstance(value, float) else quote(value)
+
+
 def name_row(table: pd.DataFrame, row: Any) -> str:
     """Name the row at a position by its label and first few values: ``3 (a=1, b=2)``."""
-    cells = [(name, table.iloc[row, k]) for k, name in enumerate(table.columns[:4])]
-    shown = ", ".join(
-        f"{n}={v:.6g}" if isinstance(v, float) else f"{n}={quote(v)}" for n, v in cells
-    )
-    return f"{quote(table.index[row])} ({shown})"
+    cells = (f"{name}={shown(table.iloc[row, k])}" for k, name in enumerate(table.columns[:4]))
+    return f"{quote(table.index[row])} ({', '.join(cells)})"
 
 
 def in_row_order(values: Any, table: pd.DataFrame, what: str, rows: str = "types") -> Any:

@@ -42,9 +42,8 @@ def interpret(expr: sympy.Expr, known: dict[Any, Any], operations: Operations = 
         if expr.is_Number or expr.is_NumberSymbol:
             known[expr] = float(expr)
         else:
-            known[expr] = operations[expr.func](
-                *(interpret(a, known, operations) for a in expr.args)
-            )
+            operands = [interpret(operand, known, operations) for operand in expr.args]
+            known[expr] = operations[expr.func](*operands)
     return known[expr]
 
 
@@ -56,7 +55,8 @@ def flatten(
     The variables have the first slots, and constants are already in theirs.
     """
     known = {variable: k for k, variable in enumerate(variables)}
-    slots, steps = [0.0] * len(known), []
+    slots = [0.0] * len(known)
+    steps = []
 
     def place(part: sympy.Expr) -> int:
         if part not in known:
@@ -119,6 +119,11 @@ class Formula:
     def kinked(self) -> bool:
         return bool(self.expr.has(*KINKS))
 
+    @property
+    def sources(self) -> dict[sympy.Symbol, Callable[[Index, Index], Array]]:
+        """The part of ``data`` that the expression reads."""
+        return {s: self.data[s] for s in self.expr.free_symbols if s in self.data}
+
     def using(self, expr: sympy.Expr) -> Formula:
         """Return another expression over the same variables and data."""
         return replace(self, expr=expr)
@@ -141,7 +146,7 @@ class Formula:
 
     def data_at(self, owner: Index, mimicker: Index | None = None) -> dict[Any, Any]:
         mimicker = owner if mimicker is None else mimicker
-        return {s: self.data[s](owner, mimicker) for s in self.expr.free_symbols if s in self.data}
+        return {symbol: source(owner, mimicker) for symbol, source in self.sources.items()}
 
     def at(self, owner: Index, mimicker: Index | None = None) -> Batch:
         """Fix the data for a list of types, or of pairs of types."""
@@ -169,7 +174,9 @@ class Batch:
 
     def hessian(self, y: Array) -> dict[tuple[int, int], Any]:
         """Return the second derivatives on and above the diagonal that are not always zero."""
-        known, variables, result = self._known(y), self.formula.variables, {}
+        known = self._known(y)
+        variables = self.formula.variables
+        result = {}
         for a, first in enumerate(variables):
             slope = derivative(self.formula.expr, first)
             for b in range(a, len(variables)):

@@ -49,9 +49,8 @@ def isolated(
         try:
             _watch(child, mailbox, seconds, memory)
         finally:
-            for process in _family(child.pid) if child.poll() is None else []:
-                with contextlib.suppress(psutil.Error):
-                    process.kill()
+            if child.poll() is None:
+                _kill(child.pid)
             child.wait()
         if child.returncode != 0 or not (reply := mailbox.with_name("reply")).exists():
             raise Stopped("crashed", f"with exit code {child.returncode}")
@@ -62,10 +61,12 @@ def isolated(
 
 
 def _watch(child: subprocess.Popen[bytes], mailbox: Path, seconds: float, memory: float) -> None:
-    deadline, loading = time.monotonic() + _START_UP, True
+    deadline = time.monotonic() + _START_UP
+    loading = True
     while child.poll() is None:
         if loading and not mailbox.exists():
-            deadline, loading = time.monotonic() + seconds, False
+            deadline = time.monotonic() + seconds
+            loading = False
         if time.monotonic() > deadline:
             raise Stopped("time limit")
         with contextlib.suppress(psutil.Error):
@@ -83,6 +84,12 @@ def _family(pid: int) -> list[psutil.Process]:
         return []
 
 
+def _kill(pid: int) -> None:
+    for process in _family(pid):
+        with contextlib.suppress(psutil.Error):
+            process.kill()
+
+
 def end_with(parent: int) -> None:
     """Make this process stop when ``parent`` does, even if that is killed outright."""
 
@@ -91,8 +98,7 @@ def end_with(parent: int) -> None:
             process = psutil.Process(parent)
             while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
                 time.sleep(0.5)
-        for member in _family(os.getpid()):
-            member.kill()
+        _kill(os.getpid())
 
     threading.Thread(target=watch, daemon=True).start()
 

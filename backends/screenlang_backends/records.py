@@ -50,6 +50,11 @@ class Control:
         return math.inf if self.time_limit is None else self.time_limit - self.seconds
 
     @property
+    def allowance(self) -> float:
+        """The time left as outside solvers want it: positive and finite."""
+        return min(max(self.remaining, 1e-3), 1e8)
+
+    @property
     def expired(self) -> bool:
         return self.remaining <= 0
 

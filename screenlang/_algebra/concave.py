@@ -25,21 +25,15 @@ def climb(
     length = np.ones(len(point))
     for _ in range(steps):
         idle = (np.einsum("naa->na", hessian) == 0) & (np.abs(gradient) <= flat)
-        trial = np.clip(
-            point + _step(point, np.where(idle, 0.0, gradient), hessian, lower, upper, length),
-            lower,
-            upper,
-        )
+        step = _step(point, np.where(idle, 0.0, gradient), hessian, lower, upper, length)
+        trial = np.clip(point + step, lower, upper)
         new_value, new_gradient, new_hessian = function(trial)
         yield trial, new_value, new_gradient
         # Near the top, values drown in rounding and only the slope shows progress.
         rise = np.sum((gradient + new_gradient) * (trial - point), axis=1)
-        level = np.abs(new_value - value) <= 1e-13 * np.abs(value).max(
-            where=np.isfinite(value), initial=0
-        )
-        better = np.where(level, rise >= 0, new_value > value) & np.isfinite(new_gradient).all(
-            axis=1
-        )
+        rounding = 1e-13 * np.abs(value).max(where=np.isfinite(value), initial=0)
+        better = np.where(np.abs(new_value - value) <= rounding, rise >= 0, new_value > value)
+        better &= np.isfinite(new_gradient).all(axis=1)
         point = np.where(better[:, None], trial, point)
         value = np.where(better, new_value, value)
         gradient = np.where(better[:, None], new_gradient, gradient)
@@ -63,7 +57,8 @@ def _step(
     step = np.where(held, np.sign(gradient) * np.minimum(room, 1.0), step)
 
     # Clipping at a bound throws a step off a narrow ridge. Sliding along the bound does not.
-    down, up = np.maximum(lower - point, -reach), np.minimum(upper - point, reach)
+    down = np.maximum(lower - point, -reach)
+    up = np.minimum(upper - point, reach)
     rows = np.flatnonzero(((step < down) | (step > up)).any(axis=1) & ((~held).sum(axis=1) > 1))
     if len(rows):
         gradient, hessian, down, up = gradient[rows], hessian[rows], down[rows], up[rows]
@@ -80,9 +75,8 @@ def _step(
 def _newton(gradient: Array, hessian: Array, root: Array, held: Mask) -> Array:
     """Return the Newton step in the variables that are not held. ``root`` scales the Hessian."""
     free = ~held[:, None] & ~held[:, :, None]
-    values, vectors = np.linalg.eigh(
-        np.where(free, -hessian, 0.0) / root[:, None] / root[:, :, None]
-    )
+    scaled = np.where(free, -hessian, 0.0) / root[:, None] / root[:, :, None]
+    values, vectors = np.linalg.eigh(scaled)
     along = np.einsum("nab,na->nb", vectors, np.where(held, 0.0, gradient) / root)
     return np.einsum("nab,nb->na", vectors, along / np.maximum(np.abs(values), 1e-9)) / root
 
@@ -98,5 +92,6 @@ def _slide(
         room = np.where(step > 0, up - total, down - total)
         shares = np.divide(room, step, out=np.full_like(step, np.inf), where=step != 0)
         share = np.minimum(shares.min(axis=1, keepdims=True), 1.0)
-        total, held = total + share * step, held | (shares <= share)
+        total = total + share * step
+        held = held | (shares <= share)
     return total

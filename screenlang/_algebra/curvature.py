@@ -87,7 +87,8 @@ class Curvature:
             if term.has(*KINKS):
                 kinked.append([term])
             elif not is_affine(term, self._variables):
-                used, members = term.free_symbols & set(self._variables), [term]
+                used = term.free_symbols & set(self._variables)
+                members = [term]
                 for group in [group for group in groups if group[0] & used]:
                     groups.remove(group)
                     used, members = used | group[0], members + group[1]
@@ -106,7 +107,8 @@ class Curvature:
         known = self._leaves | {_ARGUMENT: self.range(inner)}
         if expr.is_Pow:
             p = expr.exp
-            slope, bend = p * _ARGUMENT ** (p - 1), p * (p - 1) * _ARGUMENT ** (p - 2)
+            slope = p * _ARGUMENT ** (p - 1)
+            bend = p * (p - 1) * _ARGUMENT ** (p - 2)
         elif isinstance(expr, sympy.log):
             slope, bend = sympy.S.One, sympy.S.NegativeOne
         else:

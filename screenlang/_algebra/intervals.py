@@ -55,9 +55,8 @@ def _multiply(a: Interval, b: Interval) -> Interval:
     corners = [np.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b]
     low, high = functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
     negative = ((a.low < 0) & (b.high > 0)) | ((a.high > 0) & (b.low < 0))
-    return _outward(
-        low, high, negative, ((a.high > 0) & (b.high > 0)) | ((a.low < 0) & (b.low < 0))
-    )
+    positive = ((a.high > 0) & (b.high > 0)) | ((a.low < 0) & (b.low < 0))
+    return _outward(low, high, negative, positive)
 
 
 def _exp(x: Interval) -> Interval:
@@ -70,11 +69,13 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     p = exponent.low
     low, high = (np.where(p % 1 == 0, end, np.maximum(end, 0.0)) for end in base)
     # An end at zero takes the sign of the interval's inside.
-    a, b = np.where(low == 0, 0.0, low) ** p, np.where((high == 0) & (low < 0), -0.0, high) ** p
+    a = np.where(low == 0, 0.0, low) ** p
+    b = np.where((high == 0) & (low < 0), -0.0, high) ** p
     across = (low < 0) & (high > 0)
     least = np.where(across & (p % 2 == 0) & (p > 0), 0.0, np.minimum(a, b))
     pole = across & (p < 0)
-    least, most = np.where(pole, -np.inf, least), np.where(pole, np.inf, np.maximum(a, b))
+    least = np.where(pole, -np.inf, least)
+    most = np.where(pole, np.inf, np.maximum(a, b))
     return _outward(least, most, (low < 0) & (p % 2 == 1), (high > 0) | ((low < 0) & (p % 2 == 0)))
 
 

@@ -40,7 +40,10 @@ KINKED = (np.maximum, np.minimum, np.fmax, np.fmin, np.absolute, np.fabs)
 
 
 def _plus(a: Any, b: Any) -> Any:
-    return b if a is None else a if b is None else a + b
+    """Add two Hessians, either of which may be None for zero."""
+    if a is None or b is None:
+        return b if a is None else a
+    return a + b
 
 
 def _times(factor: Any, b: Any) -> Any:
@@ -82,7 +85,8 @@ class Jet:
 
 def differentiate(function: Callable[..., Any], *arguments: Any) -> tuple[Array, Array, Array]:
     """Return the values, the gradient (d × ...) and the Hessian (d × d × ...), each in full."""
-    shape, count = np.broadcast_shapes(*map(np.shape, arguments)), len(arguments)
+    shape = np.broadcast_shapes(*map(np.shape, arguments))
+    count = len(arguments)
     axes = np.eye(count).reshape(count, count, *[1] * len(shape))
     seeds = zip(arguments, axes, strict=True)
     found = function(*(Jet(np.asarray(x, float), axis, None) for x, axis in seeds))

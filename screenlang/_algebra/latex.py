@@ -34,10 +34,13 @@ def name(label: Any) -> str:
     label = str(label)
     if label in _GREEK or re.fullmatch("[A-Za-z]", label):
         return label if len(label) == 1 else "{\\" + label + "}"
-    escaped = (
-        f"{{{_SPECIAL[c]}}}" if c in _SPECIAL else "\\" * (c in "#$%&_{}") + c for c in label
-    )
-    return r"\mathrm{" + re.sub(r"[\x00-\x1f]", " ", "".join(escaped)) + "}"
+    return r"\mathrm{" + re.sub(r"[\x00-\x1f]", " ", "".join(map(_escaped, label))) + "}"
+
+
+def _escaped(character: str) -> str:
+    if character in _SPECIAL:
+        return f"{{{_SPECIAL[character]}}}"
+    return "\\" + character if character in "#$%&_{}" else character
 
 
 class _Verbatim(sympy.Symbol):
@@ -52,11 +55,8 @@ def number(value: float) -> str:
 def _constant(value: Any) -> Any:
     if isinstance(value, str):
         return _Verbatim(name(value))
-    return (
-        sympy.Integer(value)
-        if float(value).is_integer() and abs(value) < 1e9
-        else sympy.Float(value, 6)
-    )
+    whole = float(value).is_integer() and abs(value) < 1e9
+    return sympy.Integer(value) if whole else sympy.Float(value, 6)
 
 
 def _print(expr: Any) -> str:
@@ -73,18 +73,16 @@ def formula(term: Term, subscripts: Mapping[str, str]) -> str:
             label = rf"\mathrm{{data{data.setdefault(id(node.args[0]), len(data) + 1)}}}"
         else:
             label = name(node.args[1])
-        return _Verbatim(
-            f"{label}_{{{subscripts[role]}}}" if subscripts[role] else label, real=True
-        )
+        subscript = f"_{{{subscripts[role]}}}" if subscripts[role] else ""
+        return _Verbatim(label + subscript, real=True)
 
     def call(node: Term, operands: list[Any]) -> Any:
         operands = [x if isinstance(x, sympy.Basic) else _constant(x) for x in operands]
         if node.operation in _SHOWN:
             return _SHOWN[node.operation](*operands)
         if node.operation in _INFIX:
-            return _Verbatim(
-                rf"\left[{f' {_INFIX[node.operation]} '.join(map(_print, operands))}\right]"
-            )
+            relation = f" {_INFIX[node.operation]} ".join(map(_print, operands))
+            return _Verbatim(rf"\left[{relation}\right]")
         arguments = ", ".join(map(_print, operands))
         return _Verbatim(rf"{name(node.operation.__name__)}\left({arguments}\right)")
 
@@ -98,14 +96,13 @@ def comparison(term: Term, subscripts: Mapping[str, str]) -> str:
 
 def between(variable: Any, shown: str, subscripts: Mapping[str, str]) -> str:
     """Write a variable's bounds, or nothing if it has none."""
-    low, high = (
-        formula(end.term, subscripts)
-        if callable(end)
-        else ""
-        if end is None or np.isinf(end)
-        else number(end)
-        for end in (variable.lower, variable.upper)
-    )
+
+    def written(bound: Any) -> str:
+        if callable(bound):
+            return formula(bound.term, subscripts)
+        return "" if bound is None or np.isinf(bound) else number(bound)
+
+    low, high = written(variable.lower), written(variable.upper)
     return r" \le ".join(filter(None, [low, shown, high])) if low or high else ""
 
 

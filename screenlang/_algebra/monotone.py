@@ -58,7 +58,8 @@ def change_of(forward: sympy.Expr, old: sympy.Symbol, lower: Array, upper: Array
     rising = next((bool(s.low >= 0) for s in slopes if s.low >= 0 or s.high <= 0), None)
     if rising is None:
         return None
-    ends = [_image(forward, old, end, inside) for end, inside in ((lower, "+"), (upper, "-"))]
+    # An end at zero takes the sign of the inside, so that 1/x has the right infinity there.
+    ends = [_image(forward, old, lower + 0.0), _image(forward, old, -(0.0 - upper))]
     low, high = ends if rising else ends[::-1]
     if not (low <= high).all() or _root_changes_sign(forward, old, hull):
         return None
@@ -82,9 +83,9 @@ def _root_changes_sign(forward: sympy.Expr, old: sympy.Symbol, hull: Interval) -
     return any(base.low < 0 < base.high for base in bases)
 
 
-def _image(forward: sympy.Expr, old: sympy.Symbol, ends: Array, inside: str) -> Array:
+def _image(forward: sympy.Expr, old: sympy.Symbol, ends: Array) -> Array:
     with np.errstate(all="ignore"):
-        values = interpret(forward, {old: ends + 0.0 if inside == "+" else -(0.0 - ends)})
+        values = interpret(forward, {old: ends})
     for end in np.unique(ends[np.isnan(values) & np.isinf(ends)]):
         limit = sympy.limit(forward, old, end)
         values[ends == end] = float(limit) if limit.is_extended_real and limit.is_number else np.nan

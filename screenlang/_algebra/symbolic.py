@@ -14,8 +14,8 @@ import sympy
 from screenlang_backends.formula import SMOOTH_FUNCTIONS, Column, Formula
 from screenlang_backends.records import Array, Index
 
-from .._errors import ModelError
-from .._numbers import real_array
+from .._errors import ModelError, not_finite
+from .._numbers import first_true, real_array
 from .._tables import name_row
 from .tape import CHOICE, OTHER, TYPE, Term, apply
 from .tracing import Scope
@@ -138,12 +138,10 @@ class Translator:
         table = self._scope.table
         values = real_array(self._scope.evaluate(term, others=slice(None)), f"The terms of {what}")
         values = values + np.zeros(len(table))
-        if not np.isfinite(values).all():
-            row = int(np.argmin(np.isfinite(values)))
+        if (row := first_true(~np.isfinite(values))) is not None:
             raise ModelError(
-                f"{what} is {'NaN' if np.isnan(values[row]) else 'infinite'} for type "
-                f"{name_row(table, row)}. Look for a missing value, a division by zero, or the "
-                "root or logarithm of a negative number."
+                f"{what} is {not_finite(values[row])} for type {name_row(table, row)}. Look for a "
+                "missing value, a division by zero, or the root or logarithm of a negative number."
             )
         if (values == values[0]).all():
             return number(float(values[0]))

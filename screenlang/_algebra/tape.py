@@ -60,9 +60,9 @@ class Term:
 
     def __bool__(self) -> NoReturn:
         raise Untraceable(
-            "it branches on a variable, with `if`, `and`, `or`, min(), max() or a chain such as "
-            "0 <= x <= 1. Write np.minimum(a, b) or np.maximum(a, b) for a kink, "
-            "np.where(t.a > 1, a, b) to treat types differently, and & or | to join conditions"
+            "it branches on a variable, with `if`, `and`, `or`, min(), max() or a chain such as 0 "
+            "<= x <= 1. Write np.minimum(a, b) or np.maximum(a, b) for a kink, np.where(t.a > 1, "
+            "a, b) to treat types differently, and & or | to join conditions"
         )
 
     def __float__(self) -> NoReturn:
@@ -96,8 +96,8 @@ class Term:
         if function in (np.stack, np.hstack):
             return np.array(args[0], dtype=object)
         raise Untraceable(
-            f"it calls np.{function.__name__} on a variable. Use arithmetic, sum() and "
-            "element-wise functions such as np.exp, np.log and np.minimum"
+            f"it calls np.{function.__name__} on a variable. "
+            "Use arithmetic, sum() and element-wise functions such as np.exp, np.log and np.minimum"
         )
 
 

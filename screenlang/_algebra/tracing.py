@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import ModelError, listing, quote, suggestion
+from .._errors import ModelError, not_finite, quote, quoted, suggestion
+from .._numbers import first_true
 from .._tables import in_row_order, name_row
 from .tape import CHOICE, OTHER, TYPE, Term, Untraceable, as_term, column, column_length, replay
 
@@ -36,7 +37,7 @@ class Record:
         if name not in names:
             raise ModelError(
                 f"{missing} {quote(name)}.{suggestion(name, names)} "
-                f"Use one of {listing([quote(known) for known in names], most=20)}."
+                f"Use one of {quoted(names, most=20)}."
             )
         return read(name)
 
@@ -78,8 +79,15 @@ class Scope:
     def __init__(
         self, table: pd.DataFrame, choices: Sequence[str], noun: str = "allocation variable"
     ) -> None:
-        self.table, self.choices, self._noun = table, tuple(choices), noun
+        self.table = table
+        self.choices = tuple(choices)
+        self._noun = noun
         self._columns: dict[Any, Any] = {}
+
+    @classmethod
+    def without_types(cls, variables: Sequence[str]) -> Scope:
+        """Return the scope of functions that read only some variables."""
+        return cls(pd.DataFrame({"only": [0]}), variables, noun="variable")
 
     def values(self, leaf: Term) -> Any:
         """Return a column's or a data term's value for every type."""
@@ -96,11 +104,10 @@ class Scope:
             except (TypeError, ValueError):
                 values = series.to_numpy(dtype=object)
             bad = pd.isna(values) if values.dtype == object else ~np.isfinite(values)
-            if bad.any():
-                row = int(np.argmax(bad))
+            if (row := first_true(bad)) is not None:
                 raise ModelError(
-                    f"Column {quote(name)} is {'NaN' if pd.isna(values[row]) else 'infinite'} "
-                    f"for type {name_row(self.table, row)}. Fill in that value, or drop the row."
+                    f"Column {quote(name)} is {not_finite(values[row])} for type "
+                    f"{name_row(self.table, row)}. Fill in that value, or drop the row."
                 )
             self._columns[name] = values
         return self._columns[name]
@@ -129,9 +136,10 @@ class Scope:
         """
         require_signature(function, what, _PARAMETERS[roles])
         attempts: list[Callable[[Any, str, tuple[str, ...]], Traced]] = [self._on_symbols]
-        attempts += [self._on_columns] * (TYPE in roles and OTHER not in roles) + [
-            self._on_rows
-        ] * (roles == (TYPE,))
+        if TYPE in roles and OTHER not in roles:
+            attempts.append(self._on_columns)
+        if roles == (TYPE,):
+            attempts.append(self._on_rows)
         failures: list[Exception] = []
         for attempt in attempts:
             try:
@@ -144,7 +152,8 @@ class Scope:
                 raise
             except Exception as error:
                 failures.append(error)
-        raise _explain(what, failures[::-1] if roles == (TYPE,) else failures) from failures[0]
+        # What fails even on single rows is the user's own error, and no limit of tracing.
+        raise _explain(what, failures[-1 if roles == (TYPE,) else 0]) from failures[0]
 
     def _record(self, role: str, what: str, read: Callable[[Any], Any] | None = None) -> Record:
         def symbol(name: Any) -> Term:
@@ -198,8 +207,7 @@ def require_signature(function: Any, what: str, parameters: str) -> None:
         return
 
 
-def _explain(what: str, failures: list[Exception]) -> ModelError:
-    error = failures[0]
+def _explain(what: str, error: Exception) -> ModelError:
     if isinstance(error, Untraceable):
         return ModelError(f"{what} cannot be read as a formula: {error}.")
     return ModelError(

@@ -68,13 +68,11 @@ class Bargaining(Model[BargainingSolution]):
 
     def _repr_latex_(self) -> str:
         statement, plain = self._statement, {CHOICE: ""}
-        terms = [
-            (f"{latex.number(power)}\\," if power != 1 else "")
-            + rf"\log\left({latex.formula(utility.term - least, plain)}\right)"
-            for utility, least, power in zip(
-                statement.players.values(), statement.disagreement, statement.power, strict=True
-            )
-        ]
+        terms = []
+        for k, utility in enumerate(statement.players.values()):
+            power = "" if statement.power[k] == 1 else latex.number(statement.power[k]) + r"\,"
+            gain = latex.formula(utility.term - statement.disagreement[k], plain)
+            terms.append(rf"{power}\log\left({gain}\right)")
         rows = [latex.comparison(condition.term, plain) for condition in statement.feasible]
         rows += [
             latex.between(variable, latex.name(name), plain)
@@ -99,14 +97,12 @@ class Bargaining(Model[BargainingSolution]):
         return ["interior", "cvxpy:clarabel", "pyomo:pounce"]
 
     def _judge(self, answer: Answer, tol: float) -> BargainingSolution:
-        statement, found = self._statement, self._program._judge(answer, tol)
-        point, total = (
-            found._answer.allocation[0, : len(statement.variables)],
-            float(statement.power.sum()),
-        )
-        objective = float(
-            statement.power @ np.log(statement.utilities(point) - statement.disagreement)
-        )
+        statement = self._statement
+        found = self._program._judge(answer, tol)
+        point = found._answer.allocation[0, : len(statement.variables)]
+        total = float(statement.power.sum())
+        gains = statement.utilities(point) - statement.disagreement
+        objective = float(statement.power @ np.log(gains))
         inner = found.certificate
         certificate = Certificate(
             violation=inner.violation if np.isfinite(objective) else np.inf,
@@ -134,16 +130,22 @@ class Bargaining(Model[BargainingSolution]):
             programs.refuse_if_unbounded(self._statement, time_left)
 
     def _explanation(self) -> list[str]:
-        statement, convex = self._statement, self._problem.convex
+        statement = self._statement
+        if self._problem.convex:
+            shape = (
+                "The set is convex and the utilities are concave, "
+                "so an answer can be certified as globally optimal."
+            )
+        else:
+            shape = (
+                "The set is not provably convex, or a utility is not provably concave. "
+                'The best status is "stationary".'
+            )
         return [
-            f"A bargain among {counted(len(statement.players), 'player')} over "
-            f"{counted(len(statement.variables), 'variable')}, with "
-            f"{counted(len(statement.feasible), 'condition')}.",
-            "The set is convex and the utilities are concave, so an answer can be certified as "
-            "globally optimal."
-            if convex
-            else "The set is not provably convex, or a utility is not provably concave. "
-            'The best status is "stationary".',
+            f"A bargain among {counted(len(statement.players), 'player')} "
+            f"over {counted(len(statement.variables), 'variable')}, "
+            f"with {counted(len(statement.feasible), 'condition')}.",
+            shape,
             '"auto" picks interior, which needs nothing loaded or compiled for so small a program.',
         ]
 

@@ -21,10 +21,10 @@ def feasible_set(solution: BargainingSolution, ax: Any) -> None:
         table[name].to_numpy() for name in ("utility", "disagreement", "power")
     )
     gain = agreed - threat
-    edge = np.vstack(
-        [frontier(solution._statement, replace(solution._frame, gain=gain), 0.3), agreed]
-    )
-    edge, corner = edge[np.lexsort((-edge[:, 1], edge[:, 0]))], threat - 0.3 * gain
+    frame = replace(solution._frame, gain=gain)
+    edge = np.vstack([frontier(solution._statement, frame, 0.3), agreed])
+    edge = edge[np.lexsort((-edge[:, 1], edge[:, 0]))]
+    corner = threat - 0.3 * gain
     outline = np.vstack([corner, [corner[0], edge[0, 1]], edge, [edge[-1, 0], corner[1]]])
     ax.fill(*outline.T, alpha=0.2, label="attainable, or less")
     ax.plot(*edge.T, label="Pareto frontier")
@@ -35,13 +35,8 @@ def feasible_set(solution: BargainingSolution, ax: Any) -> None:
     ax.plot(*threat, "kx", markersize=9, label="disagreement")
     ax.plot(*agreed, "o", color="tab:red", markersize=8, label="solution")
     first, second = (f"utility of {plain(name)}" for name in table.index)
-    ax.set(
-        xlim=(corner[0], top[0]),
-        ylim=(corner[1], top[1]),
-        xlabel=first,
-        ylabel=second,
-        title="Nash bargaining",
-    )
+    ax.set(xlim=(corner[0], top[0]), ylim=(corner[1], top[1]))
+    ax.set(xlabel=first, ylabel=second, title="Nash bargaining")
     ax.legend(loc="upper right")
 
 

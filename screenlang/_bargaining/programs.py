@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,8 +19,9 @@ import pandas as pd
 from screenlang_backends.records import Array
 
 from .._constraints import Each
-from .._errors import InfeasibleError, ModelError, UnboundedError, listing, quote
+from .._errors import InfeasibleError, ModelError, UnboundedError, quote, quoted, together
 from .._screening.model import Screening
+from .._screening.survey import Survey
 from .._variables import Real
 from .statement import Statement
 
@@ -72,29 +74,27 @@ def with_gains(
     shared: bool = False,
 ) -> Screening:
     """Maximise a function of the gains, which with ``shared`` are all one variable."""
-    first, players = len(statement.variables), range(len(statement.players))
-    names = [f"v{first + k * (not shared)}" for k in players]
+    first = len(statement.variables)
+    players = range(len(statement.players))
+    names = [f"v{first if shared else first + k}" for k in players]
 
     def attainable(k: int, t: Any, y: Any) -> Any:
         return y[names[k]] <= _gain(statement, k, y) / frame.gain[k]
 
-    count, links = len(set(names)), [Each(functools.partial(attainable, k)) for k in players]
-    model = _model(
-        statement, lambda t, y: objective([y[name] for name in names]), [gain] * count, links
-    )
+    count = len(set(names))
+    links = [Each(functools.partial(attainable, k)) for k in players]
+    model = _model(statement, lambda t, y: objective([y[n] for n in names]), [gain] * count, links)
 
-    compiled, unit = model._compiled, np.r_[frame.unit, np.ones(count)]
+    # Screening's own survey knows nothing of gains, so give it the frame's start and units.
+    compiled = model._compiled
+    unit = np.r_[frame.unit, np.ones(count)]
     margin = np.minimum(unit, compiled.upper - compiled.lower) / 100
-    start = np.clip(
-        np.r_[frame.start, np.full(count, 0.5)], compiled.lower + margin, compiled.upper - margin
-    )
+    start = np.r_[frame.start, np.full(count, 0.5)]
+    start = np.clip(start, compiled.lower + margin, compiled.upper - margin)
     stakes = statement.power.sum()
-    survey = replace(
-        compiled.survey, start=start, unit=unit, stakes=stakes, floor=stakes, escapes=False
-    )
-    vars(model)["_compiled"] = replace(
-        compiled, natural=replace(compiled.natural, start=start), survey=survey
-    )
+    survey = Survey(start=start, unit=unit, stakes=stakes, floor=stakes, escapes=False)
+    natural = replace(compiled.natural, start=start)
+    vars(model)["_compiled"] = replace(compiled, natural=natural, survey=survey)
     return model
 
 
@@ -120,7 +120,8 @@ def fair_frame(statement: Statement, rough: Frame) -> Frame:
         with _in_own_words():
             model = with_gains(statement, frame, lambda g: g[0] * total, Real(None, 1), shared=True)
             found = model.solve(tol=1e-9, strict=False, progress=False)
-        point, bound = found._answer.allocation[0, :-1], found.certificate.bound
+        point = found._answer.allocation[0, :-1]
+        bound = found.certificate.bound
         gains = statement.utilities(point) - statement.disagreement
         if bound is not None and bound <= _NO_GAIN * total:
             blame = found._answer.each[len(statement.feasible) :, 0]
@@ -131,13 +132,11 @@ def fair_frame(statement: Statement, rough: Frame) -> Frame:
         frame = _closer(statement, frame, point if np.isfinite(point).all() else frame.start)
     if blame is None:
         return rough
-    names = [
-        quote(n) for n, b in zip(statement.players, blame, strict=True) if b > 1e-6 * blame.max()
-    ]
+    names = list(itertools.compress(statement.players, blame > 1e-6 * blame.max()))
     raise InfeasibleError(
-        "No feasible point gives every player more than their disagreement utility. It cannot "
-        f"be done for {listing(names)}{' together' * (len(names) > 1)}. Lower their "
-        "disagreement utilities, or enlarge the feasible set."
+        "No feasible point gives every player more than their disagreement utility. "
+        f"It cannot be done for {quoted(names)}{together(len(names))}. "
+        "Lower their disagreement utilities, or enlarge the feasible set."
     )
 
 
@@ -173,8 +172,8 @@ def refuse_if_unbounded(statement: Statement, seconds: float) -> None:
             )
         except UnboundedError:
             raise UnboundedError(
-                f"The utility of {quote(player)} can grow without limit. Bound the variables, or "
-                "add a condition to feasible."
+                f"The utility of {quote(player)} can grow without limit. "
+                "Bound the variables, or add a condition to feasible."
             ) from None
 
 
@@ -186,9 +185,8 @@ def frontier(statement: Statement, frame: Frame, below: float) -> Array:
         def blend(gains: list[Any], angle: float = angle) -> Any:
             return np.cos(angle) * gains[0] + np.sin(angle) * gains[1]
 
-        found = with_gains(statement, frame, blend, Real(-below)).solve(
-            "interior", 1e-4, strict=False, progress=False
-        )
+        model = with_gains(statement, frame, blend, Real(-below))
+        found = model.solve("interior", 1e-4, strict=False, progress=False)
         if found.certificate.violation < 1e-4:
             points.append(statement.utilities(found._answer.allocation[0, :-2]))
     return np.reshape(points, (-1, 2))
@@ -206,6 +204,6 @@ def _in_own_words() -> Iterator[None]:
         ) from None
     except ModelError as error:
         raise ModelError(
-            "A root or logarithm is undefined everywhere within the bounds. Change the bounds or "
-            "the function."
+            "A root or logarithm is undefined everywhere within the bounds. "
+            "Change the bounds or the function."
         ) from error

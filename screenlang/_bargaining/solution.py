@@ -37,21 +37,17 @@ class BargainingSolution(Solution):
         columns = {
             "utility": statement.utilities(self._point),
             "disagreement": statement.disagreement,
+            "power": statement.power,
         }
-        return pd.DataFrame(
-            columns | {"power": statement.power}, list(statement.players), copy=True
-        )
+        return pd.DataFrame(columns, list(statement.players), copy=True)
 
     def _story(self) -> list[str]:
         if np.isnan(self._point).any():
             return ["The backend returned no agreement."]
         gains = self.table.utility - self.table.disagreement
-        return [
-            "The players agree on "
-            f"{listing([f'{name} = {v:.6g}' for name, v in self.values.items()])}.",
-            "Over disagreement, "
-            f"{listing([f'{name} gains {v:.6g}' for name, v in gains.items()])}.",
-        ]
+        agreed = listing([f"{name} = {value:.6g}" for name, value in self.values.items()])
+        gained = listing([f"{name} gains {gain:.6g}" for name, gain in gains.items()])
+        return [f"The players agree on {agreed}.", f"Over disagreement, {gained}."]
 
     def _views(self) -> Mapping[str, Callable[..., None]]:
         from . import plots

@@ -13,7 +13,7 @@ from screenlang_backends.records import Array
 from .._algebra.symbolic import Translator
 from .._algebra.tape import CHOICE
 from .._algebra.tracing import Scope, Traced
-from .._errors import ModelError, listing, quote, suggestion
+from .._errors import ModelError, quote, quoted, suggestion
 from .._numbers import real_number
 from .._screening.statement import MOST_VARIABLES
 from .._variables import Real
@@ -29,14 +29,11 @@ class Statement:
         _require_dictionary(players, 'players={"union": lambda x: x.wage}')
         if len(variables) + len(players) > MOST_VARIABLES:
             raise ModelError(
-                f"There are {len(variables) + len(players):,} variables and players, and the limit "
-                f"is {MOST_VARIABLES}. To share out goods among many, use sl.Market."
+                f"There are {len(variables) + len(players):,} variables and players, "
+                f"and the limit is {MOST_VARIABLES}. To share out goods among many, use sl.Market."
             )
         for name, variable in variables.items():
-            plain = isinstance(variable, Real) and not (
-                callable(variable.lower) or callable(variable.upper)
-            )
-            if not (isinstance(name, str) and plain):
+            if not (isinstance(name, str) and _has_plain_bounds(variable)):
                 raise ModelError(
                     f"variables has {quote(name)}: {variable!r:.40}. Give a name and an sl.Real "
                     "whose bounds are numbers, and state other limits in feasible."
@@ -44,7 +41,7 @@ class Statement:
         if callable(feasible) or not isinstance(feasible, Iterable):
             raise ModelError("feasible is not a list. Write feasible=[lambda x: x.a + x.b <= 1].")
         self.variables: dict[str, Real] = dict(variables)
-        self._scope = Scope(pd.DataFrame({"only": [0]}), list(variables), noun="variable")
+        self._scope = Scope.without_types(list(variables))
         self.feasible = [self._condition(f, f"feasible[{k}]") for k, f in enumerate(feasible)]
         self.players = {
             name: self._function(f, f"The utility of {quote(name)}") for name, f in players.items()
@@ -58,15 +55,16 @@ class Statement:
             "variables": self.variables,
             "feasible": self.feasible,
             "players": self.players,
-            "disagreement": None
-            if disagreement is None
-            else dict(zip(players, self.disagreement, strict=True)),
-            "power": None if power is None else dict(zip(players, self.power, strict=True)),
+            "disagreement": None if disagreement is None else self._by_name(self.disagreement),
+            "power": None if power is None else self._by_name(self.power),
         }
 
     def utilities(self, point: Array) -> Array:
         values = dict(zip(self.variables, point, strict=True))
         return np.array([utility(values) for utility in self.players.values()], dtype=float)
+
+    def _by_name(self, values: Array) -> dict[Any, float]:
+        return dict(zip(self.players, values, strict=True))
 
     def _function(self, function: Any, what: str) -> Traced:
         traced = self._scope.trace(function, what, (CHOICE,))
@@ -88,10 +86,10 @@ class Statement:
         """Read one number for all, a list in the players' order, or values for some by name."""
         names = list(self.players)
         if isinstance(given, Mapping | pd.Series):
-            for name in (name for name in dict(given) if name not in self.players):
+            if strays := [name for name in dict(given) if name not in self.players]:
                 raise ModelError(
-                    f"{what} names {quote(name)}, who is not a player.{suggestion(name, names)} "
-                    f"Use {listing([quote(name) for name in names])}."
+                    f"{what} names {quote(strays[0])}, "
+                    f"who is not a player.{suggestion(strays[0], names)} Use {quoted(names)}."
                 )
             values = [given.get(name, default) for name in names]
         elif not pd.api.types.is_list_like(given):
@@ -100,12 +98,12 @@ class Statement:
             raise ModelError(
                 f"{what} has {len(values)} values for {len(names)} players. Give one each."
             )
-        return np.array(
-            [
-                real_number(v, f"The {what} of {quote(n)}")
-                for n, v in zip(names, values, strict=True)
-            ]
-        )
+        named = zip(names, values, strict=True)
+        return np.array([real_number(value, f"The {what} of {quote(n)}") for n, value in named])
+
+
+def _has_plain_bounds(variable: Any) -> bool:
+    return isinstance(variable, Real) and not (callable(variable.lower) or callable(variable.upper))
 
 
 def _require_dictionary(given: Any, example: str) -> None:

@@ -27,6 +27,7 @@ from screenlang_backends.markets.problem import (
     row_blocks,
 )
 from screenlang_backends.records import Array
+from screenlang_backends.stopping import or_infinite
 
 from .._solution import Certificate
 from .values import Shares, utilities
@@ -51,24 +52,21 @@ def check(
     problem: MarketProblem, shares: Shares, valuation: Valuation
 ) -> tuple[float, Certificate]:
     demand, *supplied = shares.margins(problem.shape)
+    excess = np.concatenate(supplied) - problem.capacity
     breaches = [
-        np.max(
-            (np.concatenate(supplied) - problem.capacity)
-            / np.where(problem.capacity > 0, problem.capacity, 1)
-        ),
-        np.abs(demand - 1).max() * problem.unit_demand,
+        np.max(excess / np.where(problem.capacity > 0, problem.capacity, 1)),
+        np.abs(demand - 1).max() if problem.unit_demand else 0.0,
         -shares.share.min(initial=0.0),
     ]
-    violation = float(np.nan_to_num(np.max([0.0, *breaches]), nan=np.inf))
-    objective, total = objective_of(problem, shares), float(problem.power.sum())
-    bound = problem.power @ np.log(problem.power / valuation.weights.sum(axis=1)) + total * np.log(
-        valuation.worth / total
-    )
+    violation = or_infinite(np.max([0.0, *breaches]))
+    objective = objective_of(problem, shares)
+    total = float(problem.power.sum())
+    bound = problem.power @ np.log(problem.power / valuation.weights.sum(axis=1))
+    bound += total * np.log(valuation.worth / total)
     if not np.isfinite(bound):
         return objective, Certificate(violation, None, None, scale=total)
-    return objective, Certificate(
-        violation, float(bound), abs(bound - objective) / total, scale=total
-    )
+    gap = abs(bound - objective) / total
+    return objective, Certificate(violation, float(bound), gap, scale=total)
 
 
 def value_at(problem: MarketProblem, weights: Array, prices: Array) -> Valuation:
@@ -98,18 +96,16 @@ def value_at(problem: MarketProblem, weights: Array, prices: Array) -> Valuation
         made = entry.sum()
     else:
         prices = _highest_bids(problem, weights, entry, 0 * prices)
-    return Valuation(
-        weights, prices, entry, float(made + capacity @ prices + np.vdot(weights, problem.offsets))
-    )
+    worth = made + capacity @ prices + np.vdot(weights, problem.offsets)
+    return Valuation(weights, prices, entry, float(worth))
 
 
 def shadow_prices(problem: MarketProblem, valuation: Valuation) -> Array:
     """Return the prices in units of the objective. A good with no capacity gets its highest bid."""
     prices, closed = valuation.prices, problem.capacity == 0
     if closed.any() and not isinstance(problem.utility, Needs):
-        prices = np.where(
-            closed, _highest_bids(problem, valuation.weights, valuation.entry, prices), prices
-        )
+        bids = _highest_bids(problem, valuation.weights, valuation.entry, prices)
+        prices = np.where(closed, bids, prices)
     return prices * (problem.power.sum() / valuation.worth if valuation.worth > 0 else np.nan)
 
 
@@ -127,11 +123,8 @@ def _gains(problem: MarketProblem, weights: Array) -> Iterator[tuple[slice, Any,
         if isinstance(utility, Pieces):
             yield rows, slice(None), np.einsum("ijk,ik->ij", utility.slopes[rows], weights[rows])
         elif isinstance(utility, Segments):
-            yield (
-                rows,
-                slice(None),
-                (utility.rates[rows] * (utility.lengths[rows] > 0)).max(axis=2) * weights[rows],
-            )
+            steepest = (utility.rates[rows] * (utility.lengths[rows] > 0)).max(axis=2)
+            yield rows, slice(None), steepest * weights[rows]
 
 
 def _highest_bids(problem: MarketProblem, weights: Array, entry: Array, prices: Array) -> Array:
@@ -142,7 +135,8 @@ def _highest_bids(problem: MarketProblem, weights: Array, entry: Array, prices: 
             np.maximum(best, (gains - entry[rows, None]).max(axis=0), out=best)
         else:
             np.maximum.at(best, at, gains - entry[rows, None])
-    goods, bids = problem.goods_in(np.arange(problem.bundles)), np.zeros(len(prices))
+    goods = problem.goods_in(np.arange(problem.bundles))
+    bids = np.zeros(len(prices))
     for kind in goods:
         np.maximum.at(bids, kind, best - prices[goods].sum(axis=0))
     return bids
@@ -152,7 +146,8 @@ def _shop_segments(
     problem: MarketProblem, utility: Segments, weights: Array, prices: Array, entry: Array
 ) -> float:
     """Return what agents make on their best segments. The last one's profit goes in ``entry``."""
-    made, most = 0.0, np.minimum(problem.capacity, 1.0) if problem.unit_demand else problem.capacity
+    made = 0.0
+    most = np.minimum(problem.capacity, 1.0) if problem.unit_demand else problem.capacity
     for rows in row_blocks(problem.agents, problem.bundles * problem.segments):
         profit = np.maximum(utility.rates[rows] * weights[rows, :, None] - prices[:, None], 0.0)
         profit = profit.reshape(len(profit), -1)
@@ -160,8 +155,7 @@ def _shop_segments(
         if problem.unit_demand:
             order = np.argsort(-profit, axis=1)
             filled = np.take_along_axis(room, order, axis=1).cumsum(axis=1)
-            entry[rows] = np.max(
-                np.take_along_axis(profit, order, axis=1), axis=1, where=filled >= 1, initial=0.0
-            )
+            ranked = np.take_along_axis(profit, order, axis=1)
+            entry[rows] = np.max(ranked, axis=1, where=filled >= 1, initial=0.0)
         made += entry[rows].sum() + np.vdot(np.maximum(profit - entry[rows, None], 0.0), room)
     return float(made)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from screenlang_backends.records import Array, Control
 
-from .._errors import InfeasibleError
+from .._errors import InfeasibleError, together
 from .check import value_at
 from .statement import Statement
 
@@ -28,9 +26,8 @@ def refuse_the_hopeless(statement: Statement) -> None:
         first = hopeless[0]
         raise InfeasibleError(
             f"{_FACT} It is out of reach for {statement.players(hopeless)}: "
-            f"{statement.player(first)} "
-            f"has {statement.disagreement[first]:g} already, and can get at most "
-            f"{statement.ceiling[first]:g}. Lower it, or leave them out of the market."
+            f"{statement.player(first)} has {statement.disagreement[first]:g} already, and can get "
+            f"at most {statement.ceiling[first]:g}. Lower it, or leave them out of the market."
         )
 
 
@@ -41,7 +38,7 @@ def refuse_if_infeasible(statement: Statement, seconds: float) -> None:
     from screenlang_backends.markets.max_min import max_min
 
     problem = statement.problem
-    found = max_min(problem, Control(_NO_GAIN, None if math.isinf(seconds) else seconds))
+    found = max_min(problem, Control(_NO_GAIN, seconds))
     if found is None or found.least > _NO_GAIN:
         return
     answer = found.columns.answer(found.x, found.y, "", 0)
@@ -56,7 +53,8 @@ def refuse_if_infeasible(statement: Statement, seconds: float) -> None:
         if len(at := np.flatnonzero(prices > 1e-9 * valuation.prices.max()))
     ]
     scarce = f", because there is too little of {' and '.join(wanted)}" if wanted else ""
+    remedy = ", or raise a capacity" if wanted else ""
     raise InfeasibleError(
-        f"{_FACT} It cannot be done for {statement.players(group)}{' together' * (len(group) > 1)}"
-        f"{scarce}. Lower their disagreement utilities{', or raise a capacity' * bool(wanted)}."
+        f"{_FACT} It cannot be done for {statement.players(group)}{together(len(group))}{scarce}. "
+        f"Lower their disagreement utilities{remedy}."
     )

@@ -24,6 +24,7 @@ from screenlang_backends.markets.problem import (
     Needs,
     Pieces,
     Segments,
+    dense,
     padded_rows,
     row_blocks,
 )
@@ -57,11 +58,8 @@ def _floors(problem: MarketProblem, fair: Array) -> Array:
     # At the optimum, Σ a · (any feasible gain) / (optimal gain) is at most Σ a.
     floors = c + (fair - c) * power / power.sum()
     if isinstance(utility, Linear) and utility.goods is not None:
-        return (
-            np.maximum(floors, _two_sided(problem, utility))
-            if not c.any() and problem.unit_demand
-            else floors
-        )
+        proved = problem.unit_demand and not c.any()
+        return np.maximum(floors, _two_sided(problem, utility)) if proved else floors
     pressure = power.sum() / (1 - ratio) / power
     if not problem.unit_demand:
         if isinstance(utility, Linear):  # Everything, in proportion to power.
@@ -71,12 +69,9 @@ def _floors(problem: MarketProblem, fair: Array) -> Array:
     floors = np.maximum(floors, c + (fair - c) / (1 + pressure / seats))
     if problem.kinds > 1:
         return floors
-    best = (
-        _favourites(problem, utility, pressure)
-        if isinstance(utility, Linear)
-        else _concave_favourites(problem, utility, pressure)
-    )
-    return np.maximum(floors, c + best)
+    if isinstance(utility, Linear):
+        return np.maximum(floors, c + _favourites(problem, utility, pressure))
+    return np.maximum(floors, c + _concave_favourites(problem, utility, pressure))
 
 
 def _best_prefix(gains: Array, costs: Array, overhead: Array) -> Array:
@@ -95,17 +90,12 @@ def _best_prefix(gains: Array, costs: Array, overhead: Array) -> Array:
 
 def _favourites(problem: MarketProblem, utility: Linear, pressure: Array) -> Array:
     """Take y in proportion to the capacities of the agent's favourite goods (Proposition 1)."""
-    return np.concatenate(
-        [
-            _best_prefix(
-                (values - problem.disagreement[rows, None])
-                * (seats := problem.capacity[at] * (values > 0)),
-                seats,
-                pressure[rows],
-            )
-            for rows, at, (values,) in padded_rows(utility.values)
-        ]
-    )
+    best = np.empty(problem.agents)
+    for rows, at, (values,) in padded_rows(utility.values):
+        seats = problem.capacity[at] * (values > 0)
+        gains = (values - problem.disagreement[rows, None]) * seats
+        best[rows] = _best_prefix(gains, seats, pressure[rows])
+    return best
 
 
 def _concave_favourites(
@@ -114,9 +104,8 @@ def _concave_favourites(
     """Try the agent's 1, 2, 4, ... favourite goods. Under Leontief utility, take the needs."""
     if isinstance(utility, Needs):
         total = utility.amounts.sum(axis=1)
-        scarce = (
-            (utility.amounts @ sp.diags_array(1 / problem.capacity)).max(axis=1).toarray().ravel()
-        )
+        claims = utility.amounts @ sp.diags_array(1 / problem.capacity)
+        scarce = dense(claims.max(axis=1)).ravel()
         return (1 / total - problem.disagreement) / (1 + pressure * scarce / total)
     best, goods = np.zeros(problem.agents), problem.bundles
     appeal = utility.rates[..., 0] if isinstance(utility, Segments) else utility.slopes.mean(axis=2)
@@ -140,18 +129,9 @@ def _two_sided(problem: MarketProblem, utility: Linear) -> Array:
         return table.T.tocsr() if sp.issparse(table) else table.T
 
     ones = np.ones(agents)
-    return np.r_[
-        _one_side(utility.values, utility.goods, powers, ones, capacity, filled, tops[1]),
-        _one_side(
-            turned(utility.goods),
-            turned(utility.values),
-            powers[::-1],
-            capacity,
-            ones,
-            ones,
-            tops[0],
-        ),
-    ]
+    of_agents = _one_side(utility.values, utility.goods, powers, ones, capacity, filled, tops[1])
+    own, theirs = turned(utility.goods), turned(utility.values)
+    return np.r_[of_agents, _one_side(own, theirs, powers[::-1], capacity, ones, ones, tops[0])]
 
 
 def _one_side(
@@ -168,15 +148,16 @@ def _one_side(
     A row's multiplier is at most (a + T) / size, where T is what the other side gains from that
     row. The other side's multipliers are worth at most Σ a in all.
     """
-    (power, their_power), total = powers, powers[0].sum() + powers[1].sum()
-    least = theirs.min(axis=0)
-    their_least = filled * (least.toarray().ravel() if sp.issparse(least) else least)
+    power, their_power = powers
+    total = powers[0].sum() + powers[1].sum()
+    their_least = filled * dense(theirs.min(axis=0)).ravel()
     floors = np.zeros(len(power))
     for rows, at, (values, others) in padded_rows(own, theirs):
         given = their_power[at] * others
         most = np.where(given > 0, given / their_least[at], 0.0).max(axis=1)
         entry = (power[rows] + np.minimum(their_power.sum(), size[rows] * most)) / size[rows]
-        regard, gains = given / their_top[at], power[rows, None] * values
+        regard = given / their_top[at]
+        gains = power[rows, None] * values
         costs = np.maximum(entry[:, None] - regard, 0.0) * their_size[at]
         several = _best_prefix(gains * their_size[at], costs, np.full(len(entry), total))
         single = gains / (total / np.minimum(size[rows, None], their_size[at]) - regard)

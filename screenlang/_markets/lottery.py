@@ -17,9 +17,7 @@ def _with_idler(shares: Shares, agents: int, capacity: Array) -> tuple[Shares, I
     seats = np.minimum(np.ceil(used - 1e-9), capacity)
     spare = np.flatnonzero(seats - used > 1e-12)
     idler = Shares(np.full(len(spare), agents), spare, (seats - used)[spare])
-    return Shares(
-        *(np.concatenate(parts) for parts in zip(shares, idler, strict=True))
-    ), seats.astype(np.int64)
+    return shares.plus(idler), seats.astype(np.int64)
 
 
 def draw(shares: Shares, agents: int, capacity: Array, rng: np.random.Generator) -> Index:
@@ -28,10 +26,10 @@ def draw(shares: Shares, agents: int, capacity: Array, rng: np.random.Generator)
     Rounding goes cycle by cycle, so the lottery is never listed.
     """
     edges, _ = _with_idler(shares, agents, capacity)
-    x = cycle_free(
-        edges.agent, edges.bundle, np.minimum(edges.share, 1.0), 1.0, rng.random(len(edges.share))
-    )
-    won, assignment = (x > 0.5) & (edges.agent < agents), np.full(agents, -1)
+    luck = rng.random(len(edges.share))
+    x = cycle_free(edges.agent, edges.bundle, np.minimum(edges.share, 1.0), 1.0, luck)
+    won = (x > 0.5) & (edges.agent < agents)
+    assignment = np.full(agents, -1)
     assignment[edges.agent[won]] = edges.bundle[won]
     return assignment
 
@@ -54,14 +52,15 @@ def decompose(shares: Shares, agents: int, capacity: Array) -> list[tuple[float,
 
     outcomes: list[tuple[float, Index]] = []
     left = 1.0
-    while (
-        left > 1e-12 and (used := whole_flow(edges.agent, edges.bundle, demand, seats)) is not None
-    ):
+    while left > 1e-12:
+        if (used := whole_flow(edges.agent, edges.bundle, demand, seats)) is None:
+            break
         probability = min(left, np.min(edges.share[used > 0] / used[used > 0], initial=left))
         assignment = base.copy()
         assignment[edges.agent[used > 0]] = edges.bundle[used > 0]
         outcomes.append((probability, assignment[:-1]))
-        edges, left = edges._replace(share=edges.share - probability * used), left - probability
+        edges = edges._replace(share=edges.share - probability * used)
+        left = left - probability
         edges = edges.where(edges.share > 1e-14)
     outcomes.sort(key=lambda outcome: -outcome[0])
     return [(float(probability / (1 - left)), assignment) for probability, assignment in outcomes]

@@ -100,12 +100,10 @@ class Market(Model[MarketSolution]):
         total = rf"\sum_{{i=1}}^{{{problem.agents}}} p_i \log\Big({own} - c_i\Big)"
         if problem.two_sided:
             total += r" + \sum_j q_j \log\Big(\sum_i w_{ij} x_{ij} - d_j\Big)"
-        supply = (
-            r"\sum_i x_{ij} \le s_j"
-            if problem.kinds == 1
-            else r"\sum_i \sum_{j \ni g} x_{ij} \le s_g"
-        )
-        demand = r"\sum_j x_{ij} = 1, \quad " * problem.unit_demand
+        supply = r"\sum_i x_{ij} \le s_j"
+        if problem.kinds > 1:
+            supply = r"\sum_i \sum_{j \ni g} x_{ij} \le s_g"
+        demand = r"\sum_j x_{ij} = 1, \quad " if problem.unit_demand else ""
         return latex.program(total, [demand + supply + r", \quad x \ge 0"])
 
     @property
@@ -121,14 +119,15 @@ class Market(Model[MarketSolution]):
         return [*accurate, "pdhg"] if shared_rows(self._problem) <= limit else ["pdhg", *accurate]
 
     def _judge(self, answer: Answer, tol: float) -> MarketSolution:
-        problem, nobody = self._problem, np.empty(0, np.int64)
-        shares, weights, prices = (
-            Shares(nobody, nobody, np.empty(0)),
-            0 * problem.offsets,
-            0 * problem.capacity,
-        )
+        problem = self._problem
         if isinstance(answer, MarketAnswer):
-            shares, weights, prices = repair(problem, answer, tol), answer.weights, answer.prices
+            shares = repair(problem, answer, tol)
+            weights = answer.weights
+            prices = answer.prices
+        else:
+            nobody = np.empty(0, np.int64)
+            shares = Shares(nobody, nobody, np.empty(0))
+            weights, prices = np.zeros_like(problem.offsets), np.zeros_like(problem.capacity)
         valuation = value_at(problem, weights, prices)
         objective, certificate = check(problem, shares, valuation)
         return MarketSolution(
@@ -143,9 +142,7 @@ class Market(Model[MarketSolution]):
         statement = self._statement
         if isinstance(candidate, pd.DataFrame) and len(statement.goods) == 1:
             candidate = candidate.loc[statement.agents.labels, statement.goods[0].labels]
-        shares = (
-            np.asarray(candidate, float).reshape(statement.shape).reshape(statement.shape[0], -1)
-        )
+        shares = np.asarray(candidate, float).reshape(statement.shape[0], self._problem.bundles)
         agent, bundle = np.nonzero(shares)
         return replace(answer, agent=agent, bundle=bundle, share=shares[agent, bundle])
 
@@ -155,19 +152,20 @@ class Market(Model[MarketSolution]):
             diagnosis.refuse_if_infeasible(self._statement, time_left)
 
     def _explanation(self) -> list[str]:
-        problem, (first, *others) = self._problem, self._automatic()
+        problem = self._problem
+        first, *others = self._automatic()
         why = {
             "interior": "there are few enough goods for its dense Newton system, and it is the "
             "most accurate",
             "pdhg": "its steps cost only as much as the few shares per agent that it keeps",
         }
         return [
-            f"A {'two' if problem.two_sided else 'one'}-sided market of "
-            f"{counted(problem.agents, 'agent')} "
-            f"and {counted(len(problem.capacity), 'good')} of {counted(problem.kinds, 'kind')}, "
+            f"A {'two' if problem.two_sided else 'one'}-sided "
+            f"market of {counted(problem.agents, 'agent')} and "
+            f"{counted(len(problem.capacity), 'good')} of {counted(problem.kinds, 'kind')}, "
             f"{'with' if problem.unit_demand else 'without'} unit demand.",
-            f"Utility is {_UTILITIES[type(problem.utility)][0]}, so the model is convex and an "
-            "answer can be certified as globally optimal.",
+            f"Utility is {_UTILITIES[type(problem.utility)][0]}, "
+            "so the model is convex and an answer can be certified as globally optimal.",
             f'"auto" picks {first}: {why[first]}. If that fails the check, it tries '
             f"{', then '.join(others)}.",
         ]

@@ -18,7 +18,8 @@ def allocation(solution: MarketSolution, ax: Any) -> None:
     """Show each agent's share of each good. Several kinds of goods stand side by side."""
     statement, shares = solution._statement, solution._shares
     agents, kinds = statement.shape[0], len(statement.goods)
-    good, width = statement.problem.goods_in(shares.bundle).ravel(), len(statement.capacity)
+    good = statement.problem.goods_in(shares.bundle).ravel()
+    width = len(statement.capacity)
     agent, share = np.tile(shares.agent, kinds), np.tile(shares.share, kinds)
     colours = {"cmap": "Blues", "vmin": 0, "vmax": 1 if statement.unit_demand else None}
     if max(agents, width) <= _CELLS_UP_TO:
@@ -30,15 +31,8 @@ def allocation(solution: MarketSolution, ax: Any) -> None:
             ax.text(j, i, f"{cells[i, j]:.2f}", ha="center", va="center", fontsize=8, color=ink)
     else:
         size = np.clip(3000 / max(agents, width), 1, 30)
-        shown = ax.scatter(
-            good,
-            agent,
-            c=share,
-            s=size,
-            marker="s",
-            linewidths=0,
-            **colours | {"cmap": "viridis_r"},
-        )
+        colours["cmap"] = "viridis_r"
+        shown = ax.scatter(good, agent, c=share, s=size, marker="s", linewidths=0, **colours)
         ax.set(xlim=(-0.5, width - 0.5), ylim=(agents - 0.5, -0.5))
     for edge in np.cumsum(statement.shape[1:-1]):
         ax.axvline(edge - 0.5, color="black")
@@ -53,7 +47,8 @@ def allocation(solution: MarketSolution, ax: Any) -> None:
 def utilities(solution: MarketSolution, ax: Any) -> None:
     """Show each player's utility above their proven floor and their disagreement point."""
     table = solution.table.sort_values("utility", kind="stable")
-    at, size = np.arange(len(table)), float(np.clip(60 / len(table) ** 0.5, 1.5, 7))
+    at = np.arange(len(table))
+    size = float(np.clip(60 / len(table) ** 0.5, 1.5, 7))
     ax.plot(at, table.utility, "o", markersize=size, label="utility")
     ax.plot(at, table.floor, "^", markersize=size, label="proven floor")
     if table.disagreement.any():

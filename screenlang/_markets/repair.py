@@ -14,7 +14,7 @@ from screenlang_backends.markets.problem import Linear, MarketAnswer, MarketProb
 from screenlang_backends.records import Array, Index
 
 from .check import objective_of
-from .values import Shares
+from .values import Shares, margin_limits
 
 _COMPILE_ABOVE = 4000  # Edges.
 
@@ -36,26 +36,21 @@ def repair(problem: MarketProblem, answer: MarketAnswer, tol: float) -> Shares:
 
 
 def _merged(problem: MarketProblem, shares: Shares) -> Shares:
-    edges, at = np.unique(
-        shares.agent.astype(np.int64) * problem.bundles + shares.bundle, return_inverse=True
-    )
-    return Shares(
-        *np.divmod(edges, problem.bundles), np.bincount(at, shares.share, len(edges)).astype(float)
-    )
+    """Add up the entries for the same agent and bundle."""
+    keys = shares.agent.astype(np.int64) * problem.bundles + shares.bundle
+    edges, at = np.unique(keys, return_inverse=True)
+    agent, bundle = np.divmod(edges, problem.bundles)
+    return Shares(agent, bundle, np.bincount(at, shares.share, len(edges)).astype(float))
 
 
 def _limits(problem: MarketProblem) -> list[Array]:
-    return [
-        np.full(problem.agents, 1.0 if problem.unit_demand else np.inf),
-        *problem.by_kind(problem.capacity),
-    ]
+    return margin_limits(problem.shape, problem.capacity, problem.unit_demand)
 
 
 def _within_limits(problem: MarketProblem, shares: Shares) -> Shares:
     """Shrink whatever is over a limit."""
-    sides = zip(
-        shares.members(problem.shape), shares.margins(problem.shape), _limits(problem), strict=True
-    )
+    members, totals = shares.members(problem.shape), shares.margins(problem.shape)
+    sides = zip(members, totals, _limits(problem), strict=True)
     shrink = np.min([np.minimum(limit[at] / total[at], 1.0) for at, total, limit in sides], axis=0)
     return shares._replace(share=shares.share * shrink).where(shrink > 0)
 
@@ -82,37 +77,25 @@ def _filled(problem: MarketProblem, shares: Shares) -> Shares:
         order[np.searchsorted(end, cuts[:-1], side="right")]
         for order, end in zip(orders, ends, strict=True)
     )
-    extra = Shares(
-        agent, np.ravel_multi_index(goods, problem.shape[1:]), np.diff(cuts).astype(float)
-    )
-    extra = extra.where(extra.share > 1e-14)
-    return _merged(
-        problem, Shares(*(np.concatenate(parts) for parts in zip(shares, extra, strict=True)))
-    )
+    bundle = np.ravel_multi_index(goods, problem.shape[1:])
+    extra = Shares(agent, bundle, np.diff(cuts).astype(float))
+    return _merged(problem, shares.plus(extra.where(extra.share > 1e-14)))
 
 
 def _rebalanced(problem: MarketProblem, shares: Shares, near: float) -> Shares:
     """Stretch the shares, as little as possible, so that nearly tight margins are exactly tight."""
-    count, limits = len(shares.share), np.concatenate(_limits(problem))
-    rows = np.concatenate(
-        [
-            at + first
-            for at, first in zip(
-                shares.members(problem.shape), np.cumsum([0, *problem.shape[:-1]]), strict=True
-            )
-        ]
-    )
-    uses = sp.csr_array(
-        (np.ones(len(rows)), (rows, np.resize(np.arange(count), len(rows)))), (len(limits), count)
-    )
+    count = len(shares.share)
+    limits = np.concatenate(_limits(problem))
+    rows = np.vstack([shares.agent, problem.agents + problem.goods_in(shares.bundle)]).ravel()
+    columns = np.tile(np.arange(count), len(problem.shape))
+    uses = sp.csr_array((np.ones(len(rows)), (rows, columns)), (len(limits), count))
     tight = np.flatnonzero((uses @ shares.share > limits * (1 - min(near, 0.01))) & (limits > 0))
     if not len(tight):
         return shares
     uses = sp.diags_array(limits[tight] ** -0.5) @ uses[tight]
     normal = uses @ sp.diags_array(shares.share) @ uses.T + 1e-10 * sp.eye_array(len(tight))
-    stretch = cg(
-        normal, limits[tight] ** 0.5 - uses @ shares.share, rtol=0, atol=1e-13, maxiter=2000
-    )[0]
+    missing = limits[tight] ** 0.5 - uses @ shares.share
+    stretch = cg(normal, missing, rtol=0, atol=1e-13, maxiter=2000)[0]
     return shares._replace(share=shares.share * np.clip(1 + np.nan_to_num(stretch @ uses), 0.5, 2))
 
 
@@ -126,12 +109,11 @@ def _untied(problem: MarketProblem, shares: Shares) -> Shares:
     values = [entries(table, shares.agent, shares.bundle) for table in problem.utility.tables]
 
     def nodes(member: Index, value: Any) -> Index:
+        """Number the distinct pairs of a member and a value."""
         return np.unique(member + 1j * value, return_inverse=True)[1]
 
-    left, right = (
-        nodes(shares.agent, values[0]),
-        nodes(shares.bundle, values[1] if values[1:] else 0),
-    )
+    left = nodes(shares.agent, values[0])
+    right = nodes(shares.bundle, values[1] if values[1:] else 0)
     x = cycle_free(left, right, shares.share, np.inf, np.zeros(len(left)))
     return shares._replace(share=x).where(x > 1e-13)
 
@@ -140,7 +122,8 @@ def cycle_free(left: Index, right: Index, x: Array, top: float, luck: Array) -> 
     """Return weights on the same edges and with the same sums at each node, but no loose cycle."""
     ends = np.column_stack([left, left.max() + 1 + right]).astype(np.int64)
     start = np.r_[0, np.bincount(ends.ravel()).cumsum()]
-    x, incident = x.copy(), np.argsort(ends.ravel(), kind="stable") // 2
+    x = x.copy()
+    incident = np.argsort(ends.ravel(), kind="stable") // 2
     many = len(x) > _COMPILE_ABOVE
     (compiled(cancel_cycles) if many else cancel_cycles)(ends, start, incident, x, top, luck)
     return x

@@ -15,6 +15,7 @@ from screenlang_backends.markets.problem import Linear, Needs, Pieces
 from screenlang_backends.records import Array, Index
 
 from .._errors import ModelError, counted
+from .._numbers import first_true
 from .._solution import Solution
 from . import lottery
 from .check import Valuation, shadow_prices
@@ -47,8 +48,8 @@ class MarketSolution(Solution):
         columns: dict[str, Any] = {
             "utility": self._utilities,
             "disagreement": statement.disagreement,
+            "floor": statement.problem.floors(),
         }
-        columns["floor"] = statement.problem.floors()
         if statement.two_sided:
             columns["side"] = np.repeat(["agent", "good"], statement.shape)
             labels = labels.append(statement.goods[0].labels)
@@ -66,7 +67,8 @@ class MarketSolution(Solution):
 
         With several kinds of goods, the columns are the combinations that someone gets.
         """
-        statement, (agent, bundle, share) = self._statement, self._shares
+        statement = self._statement
+        agent, bundle, share = self._shares
         columns = statement.goods[0].labels
         if len(statement.goods) > 1:
             used, bundle = np.unique(bundle, return_inverse=True)
@@ -90,9 +92,8 @@ class MarketSolution(Solution):
                 [(k, j) for k, kind in enumerate(goods) for j in kind.labels],
                 names=["kind", "good"],
             )
-        return pd.Series(
-            shadow_prices(self._statement.problem, self._valuation), labels, name="price"
-        )
+        prices = shadow_prices(self._statement.problem, self._valuation)
+        return pd.Series(prices, labels, name="price")
 
     def lottery(self) -> list[tuple[float, Index]]:
         """Return (probability, assignment) pairs that average to the allocation, likeliest first.
@@ -111,7 +112,8 @@ class MarketSolution(Solution):
 
     def draw(self, seed: Any = None) -> pd.Series | pd.DataFrame:
         """Return each agent's good in one random assignment, whose odds are the allocation."""
-        statement, assignment = self._statement, self._only_assignment()
+        statement = self._statement
+        assignment = self._only_assignment()
         try:
             rng = np.random.default_rng(seed)
         except (TypeError, ValueError):
@@ -120,9 +122,8 @@ class MarketSolution(Solution):
             assignment = lottery.draw(self._shares, statement.shape[0], statement.capacity, rng)
         if assignment.ndim > 1:
             return pd.DataFrame(assignment, statement.agents.labels).rename_axis(columns="kind")
-        return pd.Series(
-            list(statement.goods[0].labels[assignment]), statement.agents.labels, name="good"
-        )
+        goods = list(statement.goods[0].labels[assignment])
+        return pd.Series(goods, statement.agents.labels, name="good")
 
     def _only_assignment(self) -> Index | None:
         """Return the allocation if it is whole, None if a lottery gives it, or else refuse."""
@@ -137,15 +138,16 @@ class MarketSolution(Solution):
         return goods[:, 0] if goods.shape[1] == 1 else goods
 
     @property
+    def _with_a_whole_good(self) -> int:
+        return int((self._shares.share > 1 - 1e-9).sum())
+
+    @property
     def _whole(self) -> bool:
-        return bool((self._shares.share > 1 - 1e-9).sum() == self._statement.shape[0])
+        return self._with_a_whole_good == self._statement.shape[0]
 
     def _no_lottery(self) -> str | None:
-        statement, utility, (agent, bundle, share) = (
-            self._statement,
-            self._statement.utility,
-            self._shares,
-        )
+        """Say why no lottery over whole assignments gives these shares and utilities, if so."""
+        statement = self._statement
         if not statement.unit_demand:
             return "without unit demand, agents hold amounts of goods and not chances of one"
         if self.certificate.violation > 1e-9:
@@ -154,50 +156,50 @@ class MarketSolution(Solution):
             return None
         if len(statement.goods) > 1:
             return "shares over several kinds of goods need not be a mixture of whole assignments"
-        for j in np.flatnonzero(
-            self._shares.margins(statement.shape)[1] > np.floor(statement.capacity) + 1e-9
-        )[:1]:
+        used = self._shares.margins(statement.shape)[1]
+        if (j := first_true(used > np.floor(statement.capacity) + 1e-9)) is not None:
             return f"{statement.goods[0].name(j)} has a fraction of a seat, and it is in use"
-        if isinstance(utility, Linear):
-            return None
-        if isinstance(utility, Needs):
-            alone = np.diff(utility.amounts.indptr) == 1
-            expected = np.where(alone, self._utilities, 0.0)
-        else:
-            whole = (
-                (utility.slopes[agent, bundle] + utility.intercepts[agent]).min(axis=1)
-                if isinstance(utility, Pieces)
-                else (
-                    utility.rates[agent, bundle]
-                    * segment_use(utility.lengths[agent, bundle], 1 + 0 * share)
-                ).sum(axis=1)
-            )
-            expected = np.bincount(agent, whole * share, statement.shape[0])
-        for i in np.flatnonzero(expected < self._utilities * (1 - 1e-7))[:1]:
+        expected = self._from_whole_goods()
+        if (i := first_true(expected < self._utilities * (1 - 1e-7))) is not None:
             return (
-                f"a lottery would change utilities, since {statement.agents.name(i)} gets "
-                f"{self._utilities[i]:.6g} from the shares and would expect {expected[i]:.6g} from "
-                "whole goods"
+                "a lottery would change utilities, "
+                f"since {statement.agents.name(i)} gets {self._utilities[i]:.6g} from the shares "
+                f"and would expect {expected[i]:.6g} from whole goods"
             )
         return None
+
+    def _from_whole_goods(self) -> Array:
+        """Return the expected utilities if the shares were chances."""
+        utility = self._statement.utility
+        agent, bundle, share = self._shares
+        if isinstance(utility, Linear):
+            return self._utilities
+        if isinstance(utility, Needs):
+            return np.where(np.diff(utility.amounts.indptr) == 1, self._utilities, 0.0)
+        if isinstance(utility, Pieces):
+            whole = (utility.slopes[agent, bundle] + utility.intercepts[agent]).min(axis=1)
+        else:
+            used = segment_use(utility.lengths[agent, bundle], np.ones(len(share)))
+            whole = (utility.rates[agent, bundle] * used).sum(axis=1)
+        return np.bincount(agent, whole * share, self._statement.shape[0])
 
     def _story(self) -> list[str]:
         statement = self._statement
         gains = self._utilities - statement.disagreement
         if not np.isfinite(self.objective):
             return ["The backend returned no allocation in which everyone gains."]
-        mean, least = np.exp(self.objective / statement.power.sum()), int(np.argmin(gains))
+        mean = np.exp(self.objective / statement.power.sum())
+        least = int(np.argmin(gains))
         lines = [
             f"{counted(statement.shape[0], 'agent')} and "
-            f"{counted(len(statement.capacity), 'good')}. "
-            f"The geometric mean of the gains is {mean:.6g}, and the least is {gains[least]:.6g}, "
-            f"for {statement.player(least)}."
+            f"{counted(len(statement.capacity), 'good')}. The geometric mean of the gains is "
+            f"{mean:.6g}, and the least is {gains[least]:.6g}, for {statement.player(least)}."
         ]
         if statement.unit_demand:
-            sure = int((self._shares.share > 1 - 1e-9).sum())
+            sure = self._with_a_whole_good
             lines.append(
-                f"Agents with a whole good: {sure:,}. Agents with shares: "
-                f"{statement.shape[0] - sure:,}."
+                f"Agents with a whole good: {sure:,}. "
+                f"Agents with shares: {statement.shape[0] - sure:,}."
             )
             if reason := self._no_lottery():
                 lines.append(f"There is no lottery for this allocation: {reason}.")

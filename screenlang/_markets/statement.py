@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,13 +16,18 @@ from screenlang_backends.markets.problem import MarketProblem
 from screenlang_backends.records import Array
 
 from .._errors import InfeasibleError, ModelError, capitalised, quote
-from .._numbers import real_array
+from .._numbers import first_true, real_array
 from .floors import Floors
 from .tables import Side, aligned, as_array, compact, side
 from .utilities import Leontief, MinOf, Piecewise, read_utility, with_goods_utility
-from .values import Shares, ceilings, equal_share_utilities, utilities
+from .values import Shares, ceilings, equal_share_utilities, margin_limits, utilities
 
 MOST_MEMBERS = 10_000_000  # Of agents, and of bundles.
+_MAIN_TABLES = {
+    Piecewise: ("rates", " by segments"),
+    MinOf: ("slopes", " by pieces"),
+    Leontief: ("needs", ""),
+}
 
 
 def _frame_labels(given: Any, axis: int) -> pd.Index | None:
@@ -41,6 +47,30 @@ def _is_pair(given: Any) -> bool:
     )
 
 
+def _main_table(utility: Any, unit_demand: bool) -> tuple[Any, Any, tuple[int, ...]]:
+    """Return the utility's main table as given and as an array, and the market's shape."""
+    field, layers = _MAIN_TABLES.get(type(utility), ("utility", ""))
+    plain = field == "utility"
+    main = utility if plain else getattr(utility, field)
+    table = as_array(main, field)
+    if layers and sp.issparse(table):
+        table = table.toarray()
+    enough_axes = table.ndim >= 2 if plain else table.ndim == (3 if layers else 2)
+    if not enough_axes or 0 in table.shape:
+        raise ModelError(
+            f"{field} has shape {table.shape}. Give a table of agents by goods{layers}."
+        )
+    shape = tuple(map(int, table.shape if plain else table.shape[:2]))
+    if max(shape[0], math.prod(shape[1:])) > MOST_MEMBERS:
+        raise ModelError(
+            f"The market has shape {shape}, and the limit is {MOST_MEMBERS:,} agents and as many "
+            "combinations of goods. Make it smaller."
+        )
+    if len(shape) > 2 and not unit_demand:
+        raise ModelError("Several kinds of goods need unit demand. Leave unit_demand True.")
+    return main, table, shape
+
+
 class Statement:
     """What the user said. ``arguments`` repeats it with private copies of every table."""
 
@@ -48,7 +78,8 @@ class Statement:
         if not isinstance(given["unit_demand"], bool | np.bool_):
             raise ModelError(f"unit_demand is {given['unit_demand']!r:.40}. Give True or False.")
         self.unit_demand = bool(given["unit_demand"])
-        table = self._find_sides(given)
+        main, table, self.shape = _main_table(given["utility"], self.unit_demand)
+        self._name_sides(given, main)
         self.two_sided = given["goods_utility"] is not None
         self.utility, kept = read_utility(given["utility"], table, self._sides)
         tables = {"utility": kept}
@@ -56,13 +87,12 @@ class Statement:
             self.utility, tables["goods_utility"] = with_goods_utility(
                 self.utility, given["goods_utility"], self._sides
             )
-        self.arguments = {
-            k: tables[k] if k in tables else copy.deepcopy(v) for k, v in given.items()
-        }
+        copies = {name: copy.deepcopy(given[name]) for name in given.keys() - tables.keys()}
+        self.arguments = given | tables | copies
 
         self.capacity = self._read_capacity(given["capacity"])
         self.power = self._per_player(given["power"], "power", 1.0)
-        for k in np.flatnonzero(self.power <= 0)[:1]:
+        if (k := first_true(self.power <= 0)) is not None:
             raise ModelError(
                 f"power is {self.power[k]:g} for {self.player(k)}. Give a positive number."
             )
@@ -73,16 +103,14 @@ class Statement:
                     "Both disagreement and endowment are given, and the second fixes the first. "
                     "Drop one."
                 )
-            self.disagreement = utilities(
-                self.utility, self.shape, self._read_endowment(given["endowment"])
-            )
+            endowment = self._read_endowment(given["endowment"])
+            self.disagreement = utilities(self.utility, self.shape, endowment)
 
-        capacities = np.split(self.capacity, np.cumsum(self.shape[1:-1]))
-        self.fair_share = equal_share_utilities(
-            self.utility, self.shape, capacities, self.unit_demand
-        )
-        self.ceiling = ceilings(self.utility, self.shape, self.capacity, self.unit_demand)
+        market = (self.utility, self.shape, self.capacity, self.unit_demand)
+        self.fair_share = equal_share_utilities(*market)
+        self.ceiling = ceilings(*market)
         self._refuse_indifference()
+        floors = Floors(self.fair_share)
         self.problem = MarketProblem(
             shape=self.shape,
             utility=self.utility,
@@ -91,15 +119,15 @@ class Statement:
             power=self.power,
             disagreement=self.disagreement,
             ceiling=self.ceiling,
-            floors=(floors := Floors(self.fair_share)),
+            floors=floors,
         )
         floors.problem = self.problem
 
     def player(self, position: Any) -> str:
         count = len(self.agents)
-        return (
-            self.agents.name(position) if position < count else self.goods[0].name(position - count)
-        )
+        if position < count:
+            return self.agents.name(position)
+        return self.goods[0].name(position - count)
 
     def players(self, positions: Array) -> str:
         count = len(self.agents)
@@ -109,37 +137,15 @@ class Statement:
         )
         return " and ".join(members.names(at) for members, at in groups if len(at))
 
-    def _find_sides(self, given: dict[str, Any]) -> Any:
-        """Name the agents and goods, and return the utility's main table."""
-        utility = given["utility"]
-        field = {Piecewise: "rates", MinOf: "slopes", Leontief: "needs"}.get(type(utility))
-        main = utility if field is None else getattr(utility, field)
-        table, layered = as_array(main, field or "utility"), field in ("rates", "slopes")
-        table = table.toarray() if layered and sp.issparse(table) else table
-        if table.ndim < 2 or (field and table.ndim != 2 + layered) or 0 in table.shape:
-            wanted = "agents by goods" + {"rates": " by segments", "slopes": " by pieces"}.get(
-                field or "", ""
-            )
-            raise ModelError(
-                f"{field or 'utility'} has shape {table.shape}. Give a table of {wanted}."
-            )
-        self.shape: tuple[int, ...] = tuple(map(int, table.shape[: 2 if field else None]))
-        if max(self.shape[0], np.prod(self.shape[1:], dtype=float)) > MOST_MEMBERS:
-            raise ModelError(
-                f"The market has shape {self.shape}, and the limit is {MOST_MEMBERS:,} agents "
-                "and as many combinations of goods. Make it smaller."
-            )
-        if len(self.shape) > 2 and not self.unit_demand:
-            raise ModelError("Several kinds of goods need unit demand. Leave unit_demand True.")
-
+    def _name_sides(self, given: dict[str, Any], main: Any) -> None:
+        """Take the agents' and the goods' labels from the first argument that has any."""
         # An array has the order of the first labelled argument, so tables come before vectors.
+        utility = given["utility"]
         tables = [main, given["goods_utility"], given["endowment"]]
         intercepts = utility.intercepts if isinstance(utility, MinOf) else None
         lengths = utility.lengths if isinstance(utility, Piecewise) else None
-        of_agents, of_goods = zip(
-            *(x if _is_pair(x) else (x, None) for x in (given["disagreement"], given["power"])),
-            strict=True,
-        )
+        pairs = [x if _is_pair(x) else (x, None) for x in (given["disagreement"], given["power"])]
+        of_agents, of_goods = zip(*pairs, strict=True)
         rows = [_frame_labels(x, 0) for x in (*tables, intercepts)]
         rows += [_vector_labels(x) for x in (*of_agents, given["endowment"])]
         self.agents = side("agent", self.shape[0], rows)
@@ -153,7 +159,6 @@ class Statement:
                 for k, size in enumerate(self.shape[1:])
             ]
         self._sides = [self.agents, *self.goods]
-        return table
 
     def _read_capacity(self, given: Any) -> Array:
         kinds = len(self.goods)
@@ -169,23 +174,22 @@ class Statement:
             goods.vector(part, "capacity") for goods, part in zip(self.goods, parts, strict=True)
         ]
         for goods, capacity in zip(self.goods, capacities, strict=True):
-            for j in np.flatnonzero(capacity < 0)[:1]:
+            if (j := first_true(capacity < 0)) is not None:
                 raise ModelError(
                     f"capacity is negative ({capacity[j]:g}) for {goods.name(j)}. Give at least 0."
                 )
             if self.unit_demand and capacity.sum() < len(self.agents) * (1 - 1e-14):
                 raise InfeasibleError(
-                    f"There are too few seats: {len(self.agents):,} agents need one each, and "
-                    f"{goods.names(np.arange(len(goods)))} can seat {capacity.sum():,.12g}. Raise "
-                    "a capacity, or add a good of zero utility that stands for going without."
+                    f"There are too few seats: {len(self.agents):,} agents need one each, "
+                    f"and {goods.names(np.arange(len(goods)))} can seat {capacity.sum():,.12g}. "
+                    "Raise a capacity, or add a good of zero utility that stands for going without."
                 )
         return np.concatenate(capacities)
 
     def _per_player(self, given: Any, what: str, default: float) -> Array:
         """Read one value for all, the agents' values, all players', or a pair (agents', goods')."""
-        given = (
-            default if given is None else pd.Series(given) if isinstance(given, Mapping) else given
-        )
+        given = default if given is None else given
+        given = pd.Series(given) if isinstance(given, Mapping) else given
         if not self.two_sided:
             return self.agents.vector(given, what)
         agents, goods = self.agents, self.goods[0]
@@ -209,55 +213,48 @@ class Statement:
 
     def _read_endowment(self, given: Any) -> Shares:
         given = pd.Series(given) if isinstance(given, Mapping) else given
-        flat = (
-            not any(map(is_list_like, given))
-            if isinstance(given, list | tuple)
-            else np.ndim(given) == 1
-        )
+        listed = isinstance(given, list | tuple)
+        flat = not any(map(is_list_like, given)) if listed else np.ndim(given) == 1
         if flat and len(self.goods) == 1:
-            held = pd.Series(given)
-            held = (
-                held.iloc[self.agents.order(held.index, "endowment")]
-                if isinstance(given, pd.Series)
-                else held
-            )
-            if len(held) != len(self.agents):
-                raise ModelError(
-                    f"endowment names {len(held):,} goods for {len(self.agents):,} agents. Give "
-                    "one each, or None."
-                )
-            good, owns = self.goods[0].labels.get_indexer(held), held.notna().to_numpy()
-            for i in np.flatnonzero(owns & (good < 0))[:1]:
-                raise ModelError(
-                    f"{capitalised(self.agents.name(i))} is endowed with {quote(held.iloc[i])}, "
-                    "which is not a good. Use the goods' labels."
-                )
-            shares = Shares(np.flatnonzero(owns), good[owns], np.ones(owns.sum()))
+            shares = self._one_good_each(given)
         else:
-            table = compact(
-                aligned(given, self._sides, "endowment"), self._sides, "The endowment", narrow=False
-            )
+            table = aligned(given, self._sides, "endowment")
+            table = compact(table, self._sides, "The endowment", narrow=False)
             cells = sp.coo_array(table.reshape((self.shape[0], -1)))
             shares = Shares(cells.row, cells.col, cells.data)
-        limits = [
-            np.full(self.shape[0], 1.0 if self.unit_demand else np.inf),
-            *np.split(self.capacity, np.cumsum(self.shape[1:-1])),
-        ]
-        for members, total, limit in zip(
-            self._sides, shares.margins(self.shape), limits, strict=True
-        ):
-            for k in np.flatnonzero(total > limit * (1 + 1e-6))[:1]:
+        totals = shares.margins(self.shape)
+        limits = margin_limits(self.shape, self.capacity, self.unit_demand)
+        for members, total, limit in zip(self._sides, totals, limits, strict=True):
+            if (k := first_true(total > limit * (1 + 1e-6))) is not None:
                 raise ModelError(
-                    f"The endowment adds up to {total[k]:g} for {members.name(k)}, and the most is "
-                    f"{limit[k]:g}. Scale it down."
+                    f"The endowment adds up to {total[k]:g} for {members.name(k)}, "
+                    f"and the most is {limit[k]:g}. Scale it down."
                 )
         return shares
+
+    def _one_good_each(self, given: Any) -> Shares:
+        held = pd.Series(given)
+        if isinstance(given, pd.Series):
+            held = held.iloc[self.agents.order(held.index, "endowment")]
+        if len(held) != len(self.agents):
+            raise ModelError(
+                f"endowment names {len(held):,} goods for {len(self.agents):,} agents. "
+                "Give one each, or None."
+            )
+        good = self.goods[0].labels.get_indexer(held)
+        owns = held.notna().to_numpy()
+        if (i := first_true(owns & (good < 0))) is not None:
+            raise ModelError(
+                f"{capitalised(self.agents.name(i))} is endowed with {quote(held.iloc[i])}, "
+                "which is not a good. Use the goods' labels."
+            )
+        return Shares(np.flatnonzero(owns), good[owns], np.ones(owns.sum()))
 
     def _refuse_indifference(self) -> None:
         idle = np.flatnonzero((self.fair_share <= 0) & (self.disagreement >= 0))
         if len(idle):
+            verb = "values" if len(idle) == 1 else "value"
             raise ModelError(
-                f"{capitalised(self.players(idle))} value{'s' * (len(idle) == 1)} nothing that is "
-                "on offer, so cannot gain from any bargain. Give a positive utility for something, "
-                "or leave them out."
+                f"{capitalised(self.players(idle))} {verb} nothing that is on offer, so cannot "
+                "gain from any bargain. Give a positive utility for something, or leave them out."
             )

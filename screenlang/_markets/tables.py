@@ -14,8 +14,8 @@ from screenlang_backends.markets.problem import row_blocks
 from screenlang_backends.memory import too_large
 from screenlang_backends.records import Array
 
-from .._errors import ModelError, listing, quote
-from .._numbers import real_array
+from .._errors import ModelError, listing, not_finite, quote, quoted
+from .._numbers import first_true, real_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,8 @@ class Side:
         return f"{self.noun} {quote(self.labels[position])}"
 
     def names(self, positions: Any) -> str:
-        shown = listing([quote(label) for label in self.labels[positions]])
-        return f"{self.noun}{'s' * (len(positions) > 1)} {shown}"
+        shown = quoted(self.labels[positions])
+        return f"{self.noun}s {shown}" if len(positions) > 1 else f"{self.noun} {shown}"
 
     def order(self, labels: pd.Index, what: str) -> Any:
         """Return where each of this side's labels stands among ``labels``."""
@@ -46,16 +46,16 @@ class Side:
             return at
         if len(labels) == len(self) and not self.named:
             return slice(None)
-        missing, extra = self.labels[at < 0], labels[~labels.isin(self.labels)]
+        missing = self.labels[at < 0]
+        extra = labels[~labels.isin(self.labels)]
         faults = [
-            f"{verb} {listing([quote(x) for x in found])}"
+            f"{verb} {quoted(found)}"
             for verb, found in (("lacks", missing), ("has", extra))
             if len(found)
         ]
         raise ModelError(
-            f"The {self.noun}s of {what} do not match those of utility: it "
-            f"{', and '.join(faults)}. "
-            "Use the same labels in both."
+            f"The {self.noun}s of {what} do not match those of utility: "
+            f"it {', and '.join(faults)}. Use the same labels in both."
         )
 
     def vector(self, given: Any, what: str) -> Array:
@@ -69,7 +69,7 @@ class Side:
                 f"Give one number for each {self.noun}."
             )
         values = values + np.zeros(len(self))
-        for k in np.flatnonzero(~np.isfinite(values))[:1]:
+        if (k := first_true(~np.isfinite(values))) is not None:
             raise ModelError(
                 f"{what} is {_shown(values[k])} for {self.name(k)}. Give a finite number."
             )
@@ -94,16 +94,16 @@ def _require_unique(labels: pd.Index, noun: str, what: str) -> None:
 
 
 def _shown(value: float) -> str:
-    return "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"negative ({value:g})"
+    return f"negative ({value:g})" if np.isfinite(value) else not_finite(float(value))
+
+
+def _is_sparse(dtype: Any) -> bool:
+    return isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0
 
 
 def as_array(given: Any, what: str) -> Any:
     """Return a NumPy or sparse array of real numbers, without a copy where that is possible."""
-    if (
-        isinstance(given, pd.DataFrame)
-        and all(isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in given.dtypes)
-        and given.size
-    ):
+    if isinstance(given, pd.DataFrame) and given.size and all(map(_is_sparse, given.dtypes)):
         return sp.csr_array(given.sparse.to_coo())
     if sp.issparse(given):
         if given.dtype.kind in "biuf":
@@ -119,11 +119,12 @@ def as_array(given: Any, what: str) -> Any:
 
 def aligned(given: Any, sides: list[Side], what: str) -> Any:
     """Return a table of agents by goods, in the sides' order."""
-    table, shape = as_array(given, what), tuple(map(len, sides))
+    table = as_array(given, what)
+    shape = tuple(map(len, sides))
     if isinstance(given, pd.DataFrame) and len(sides) == 2:
         table = table[sides[0].order(given.index, what)][:, sides[1].order(given.columns, what)]
     if table.shape != shape:
-        turned = " Transpose it." * (table.shape == shape[::-1])
+        turned = " Transpose it." if table.shape == shape[::-1] else ""
         raise ModelError(
             f"{what} has shape {table.shape}.{turned} It must be agents by goods: {shape}."
         )
@@ -138,30 +139,30 @@ def compact(table: Any, sides: list[Side], what: str, narrow: bool = True) -> An
     shape = table.shape
 
     def refuse(at: tuple[Any, ...], value: float) -> None:
-        goods = listing([s.name(k) for s, k in zip(sides[1:], at[1:], strict=False)])
+        agent, *goods = (members.name(k) for members, k in zip(sides, at, strict=False))
+        where = f"{agent} and {listing(goods)}" if goods else agent
         raise ModelError(
-            f"{what} is {_shown(value)} for {sides[0].name(at[0])}{' and ' * bool(goods)}{goods}. "
-            "Give a finite number of at least 0."
+            f"{what} is {_shown(value)} for {where}. Give a finite number of at least 0."
         )
 
     if sp.issparse(table):
         flat = sp.csr_array(table.reshape((shape[0], -1)), dtype=float, copy=True)
         flat.sum_duplicates()
-        for k in np.flatnonzero(~((flat.data >= 0) & (flat.data < np.inf)))[:1]:
+        if (k := first_true(~((flat.data >= 0) & (flat.data < np.inf)))) is not None:
             row = np.searchsorted(flat.indptr, k, side="right") - 1
             refuse((row, *np.unravel_index(flat.indices[k], shape[1:])), flat.data[k])
         flat.eliminate_zeros()
         return flat
-    small, blocks = narrow, list(row_blocks(shape[0], table.size // shape[0]))
+    small = narrow
+    blocks = list(row_blocks(shape[0], table.size // shape[0]))
     for rows in blocks if table.dtype not in (np.uint8, np.bool_) else ():
         block = table[rows]
         if not (block.min() >= 0 and block.max() < np.inf):
             at = np.argwhere(~((block >= 0) & (block < np.inf)))[0]
             refuse((rows.start + at[0], *at[1:]), float(block[tuple(at)]))
         small = small and block.max() < 256 and bool((block.astype(np.uint8) == block).all())
-    dtype = np.dtype(
-        np.uint8 if small else np.float32 if narrow and table.dtype == np.float32 else float
-    )
+    single = narrow and table.dtype == np.float32
+    dtype = np.dtype(np.uint8 if small else (np.float32 if single else float))
     if reason := too_large(table.size * dtype.itemsize, f"A copy of {what}"):
         raise ModelError(f"{reason}. Pass a sparse array, or whole numbers below 256.")
     copy = np.array(table, dtype=dtype, order="C")
@@ -174,7 +175,7 @@ def same_layout(first: Any, second: Any) -> tuple[Any, Any]:
     if not (sp.issparse(first) and sp.issparse(second)):
         a, b = (table.toarray() if sp.issparse(table) else table for table in (first, second))
         return a, b
-    both = sp.csr_array(first + 1j * second)
+    both = sp.csr_array(first + 1j * second)  # As complex numbers, they share a pattern.
     a, b = (
         sp.csr_array((part.copy(), both.indices, both.indptr), both.shape)
         for part in (both.data.real, both.data.imag)

@@ -14,7 +14,7 @@ from screenlang_backends.markets.problem import Linear, Needs, Pieces, Segments,
 from screenlang_backends.records import Array
 
 from .._errors import ModelError, capitalised
-from .._numbers import real_array
+from .._numbers import first_cell, first_true, real_array
 from .tables import Side, aligned, compact, same_layout
 
 
@@ -78,7 +78,7 @@ def read_utility(given: Any, table: Any, sides: list[Side]) -> tuple[Utility, An
     if isinstance(given, Leontief):
         needs = compact(table, sides, "A need", narrow=False)
         amounts = sp.csr_array(needs)
-        for row in np.flatnonzero(np.diff(amounts.indptr) == 0)[:1]:
+        if (row := first_true(np.diff(amounts.indptr) == 0)) is not None:
             raise ModelError(
                 f"{capitalised(sides[0].name(row))} needs nothing, so values nothing. "
                 "Give a positive need, or leave the agent out."
@@ -114,12 +114,14 @@ def _segments(rates: Array, given: Any, agents: Side, goods: Side) -> Segments:
     if lengths.ndim and lengths.shape[-1] == rates.shape[2] - 1:
         lengths = np.concatenate([lengths, np.full((*lengths.shape[:-1], 1), np.inf)], axis=-1)
     lengths = _spread(lengths, rates.shape, "lengths", "agents by goods by segments")
-    for i, j, k in np.argwhere(~(lengths >= 0))[:1]:
+    if cell := first_cell(~(lengths >= 0)):
+        i, j, k = cell
         raise ModelError(
             f"Segment {k} has length {lengths[i, j, k]:g} for {agents.name(i)} and "
             f"{goods.name(j)}. Give a length of at least 0."
         )
-    for i, j, k in np.argwhere(rates[..., 1:] > rates[..., :-1] * (1 + 1e-12))[:1]:
+    if cell := first_cell(rates[..., 1:] > rates[..., :-1] * (1 + 1e-12)):
+        i, j, k = cell
         raise ModelError(
             f"The rates of {agents.name(i)} for {goods.name(j)} are not concave: they rise from "
             f"{rates[i, j, k]:g} to {rates[i, j, k + 1]:g}. Put them in falling order."

@@ -13,6 +13,8 @@ from screenlang_backends.markets.problem import (
     Pieces,
     Segments,
     Utility,
+    by_kind,
+    dense,
     entries,
     padded_rows,
     row_blocks,
@@ -30,14 +32,22 @@ class Shares(NamedTuple):
     def where(self, kept: Any) -> Shares:
         return Shares(*(part[kept] for part in self))
 
+    def plus(self, other: Shares) -> Shares:
+        return Shares(*map(np.concatenate, zip(self, other, strict=True)))
+
     def members(self, shape: tuple[int, ...]) -> tuple[Index, ...]:
         """Return each entry's agent, and its good of each kind."""
         return (self.agent, *np.unravel_index(self.bundle, shape[1:]))
 
     def margins(self, shape: tuple[int, ...]) -> list[Array]:
-        return [
-            _sums(at, self.share, size) for at, size in zip(self.members(shape), shape, strict=True)
-        ]
+        """Return the total of each agent, and of each good of each kind."""
+        sides = zip(self.members(shape), shape, strict=True)
+        return [_sums(at, self.share, size) for at, size in sides]
+
+
+def margin_limits(shape: tuple[int, ...], capacity: Array, unit_demand: bool) -> list[Array]:
+    """Return the most that each of an allocation's ``margins`` may be."""
+    return [np.full(shape[0], 1.0 if unit_demand else np.inf), *by_kind(shape, capacity)]
 
 
 def _sums(at: Index, values: Array, size: int) -> Array:
@@ -64,7 +74,8 @@ def utilities(utility: Utility, shape: tuple[int, ...], shares: Shares) -> Array
         pieces = utility.intercepts.copy()
         np.add.at(pieces, agent, utility.slopes[agent, bundle] * share[:, None])
         return pieces.min(axis=1)
-    needs, least = entries(utility.amounts, agent, bundle), np.full(shape[0], np.inf)
+    needs = entries(utility.amounts, agent, bundle)
+    least = np.full(shape[0], np.inf)
     np.minimum.at(least, agent[needs > 0], share[needs > 0] / needs[needs > 0])
     met = np.bincount(agent[needs > 0], minlength=shape[0]) == np.diff(utility.amounts.indptr)
     return np.where(met, least, 0.0)
@@ -75,9 +86,8 @@ def bundle_values(utility: Segments | Pieces | Needs, rows: slice, amounts: Arra
     if isinstance(utility, Segments):
         return (utility.rates[rows] * segment_use(utility.lengths[rows], amounts)).sum(axis=(1, 2))
     if isinstance(utility, Pieces):
-        return ((amounts[:, None] @ utility.slopes[rows])[:, 0] + utility.intercepts[rows]).min(
-            axis=1
-        )
+        pieces = (amounts[:, None] @ utility.slopes[rows])[:, 0] + utility.intercepts[rows]
+        return pieces.min(axis=1)
     needs = utility.amounts[rows].tocoo()
     least = np.full(len(amounts), np.inf)
     np.minimum.at(least, needs.row, amounts[needs.row, needs.col] / needs.data)
@@ -86,35 +96,28 @@ def bundle_values(utility: Segments | Pieces | Needs, rows: slice, amounts: Arra
 
 def _same_for_all(utility: Segments | Pieces | Needs, agents: int, amounts: Array) -> Array:
     blocks = row_blocks(agents, 0 if isinstance(utility, Needs) else len(amounts))
-    return np.concatenate(
-        [
-            bundle_values(utility, b, np.broadcast_to(amounts, (b.stop - b.start, len(amounts))))
-            for b in blocks
-        ]
-    )
+    everyone = np.broadcast_to(amounts, (agents, len(amounts)))
+    return np.concatenate([bundle_values(utility, rows, everyone[rows]) for rows in blocks])
 
 
 def equal_share_utilities(
-    utility: Utility, shape: tuple[int, ...], capacities: list[Array], unit_demand: bool
+    utility: Utility, shape: tuple[int, ...], capacity: Array, unit_demand: bool
 ) -> Array:
     """Return the utilities when every agent has the same mixture, in proportion to capacity."""
-    parts = [c / (c.sum() if unit_demand else shape[0]) for c in capacities]
+    parts = [c / (c.sum() if unit_demand else shape[0]) for c in by_kind(shape, capacity)]
     mixture = functools.reduce(np.multiply.outer, parts).ravel()
     if not isinstance(utility, Linear):
         return _same_for_all(utility, shape[0], mixture)
     own = _products(utility.values, mixture)
-    return (
-        own
-        if utility.goods is None
-        else np.r_[own, utility.goods.sum(axis=0, dtype=float) * mixture]
-    )
+    if utility.goods is None:
+        return own
+    return np.r_[own, utility.goods.sum(axis=0, dtype=float) * mixture]
 
 
 def ceilings(utility: Utility, shape: tuple[int, ...], capacity: Array, unit_demand: bool) -> Array:
     """Return a utility that each player cannot exceed, even with the market to themselves."""
     if isinstance(utility, Linear):
-        by_kind = np.split(capacity, np.cumsum(shape[1:-1]))
-        supply = functools.reduce(np.minimum.outer, by_kind).ravel()
+        supply = functools.reduce(np.minimum.outer, by_kind(shape, capacity)).ravel()
         own = _largest(utility.values, 1) if unit_demand else np.full(shape[0], np.inf)
         if not unit_demand or supply.min() < 1:
             own = np.minimum(own, _products(utility.values, supply))
@@ -122,9 +125,8 @@ def ceilings(utility: Utility, shape: tuple[int, ...], capacity: Array, unit_dem
             return own
         seats = np.minimum(capacity, shape[0]) if unit_demand else capacity
         return np.r_[own, _largest(utility.goods, 0) * seats]
-    everything = _same_for_all(
-        utility, shape[0], np.minimum(capacity, 1.0) if unit_demand else capacity
-    )
+    most = np.minimum(capacity, 1.0) if unit_demand else capacity
+    everything = _same_for_all(utility, shape[0], most)
     if not unit_demand:
         return everything
     if isinstance(utility, Needs):
@@ -142,5 +144,4 @@ def _products(table: Any, amounts: Array) -> Array:
 
 
 def _largest(table: Any, axis: int) -> Array:
-    top = table.max(axis=axis)
-    return np.asarray(top.toarray() if hasattr(top, "toarray") else top, dtype=float).ravel()
+    return dense(table.max(axis=axis)).ravel()

@@ -7,12 +7,14 @@ optimum.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from screenlang_backends.moral_hazard.problem import LotteryAnswer, of_action
 from screenlang_backends.records import Answer, Array
+from screenlang_backends.stopping import or_infinite
 
 from .._solution import Certificate
 from .statement import Statement
@@ -36,11 +38,9 @@ def restore(statement: Statement, answer: Answer, tol: float) -> LotteryAnswer:
         schedule = np.where(schedule > 1e-3 * tol, schedule, 0.0)
         schedule = schedule / schedule.sum(axis=1, keepdims=True)
         # An interior-point solver recommends every action a little, with pay that means nothing.
-        stray = (
-            answer.lottery[action] < tol
-            and not temptations(statement, action, schedule).max() <= tol * statement.agent_unit
-        )
-        if answer.lottery[action] > 1e-3 * tol and not stray:
+        rare = answer.lottery[action] < tol
+        deters = temptations(statement, action, schedule).max() <= tol * statement.agent_unit
+        if answer.lottery[action] > 1e-3 * tol and (deters or not rare):
             pay[action] = schedule
     lottery = np.where(np.isin(np.arange(count), list(pay)), answer.lottery, 0.0)
     prices = np.nan_to_num(answer.prices) * statement.scale / [limit.unit for limit in limits]
@@ -70,11 +70,8 @@ def yardstick(statement: Statement, answer: LotteryAnswer, table: Array, unit: f
     for action, pay in answer.pay.items():
         values = of_action(table, action) + np.zeros(pay.shape)
         steps = np.abs(np.gradient(values, axis=1)) if pay.shape[1] > 1 else 0.0
-        size += (
-            answer.lottery[action]
-            * statement.probability[action]
-            @ (pay * (np.abs(values) + steps)).sum(axis=1)
-        )
+        chances = answer.lottery[action] * statement.probability[action]
+        size += chances @ (pay * (np.abs(values) + steps)).sum(axis=1)
     return min(size, unit) or unit
 
 
@@ -89,71 +86,60 @@ def temptations(statement: Statement, action: int, pay: Array) -> Array:
 
 
 def check(statement: Statement, answer: LotteryAnswer) -> tuple[float, Certificate]:
-    weight = statement.weight
-    objective = weight * mean(statement, answer, statement.agent) + (1 - weight) * mean(
-        statement, answer, statement.principal
-    )
-    breaches = [
-        0.0,
-        abs(answer.lottery.sum() - 1),
-        0.0 if statement.action_lottery else 1 - answer.lottery.max(),
-    ]
+    agent = mean(statement, answer, statement.agent)
+    principal = mean(statement, answer, statement.principal)
+    objective = statement.weight * agent + (1 - statement.weight) * principal
     utility = yardstick(statement, answer, statement.agent, statement.agent_unit)
-    scale = weight * utility + (1 - weight) * yardstick(
-        statement, answer, statement.principal, statement.principal_unit
-    )
+    profit = yardstick(statement, answer, statement.principal, statement.principal_unit)
+    scale = statement.weight * utility + (1 - statement.weight) * profit
+    violation = or_infinite(np.max([0.0, *_breaches(statement, answer, utility)]))
+    bound = upper_bound(statement, answer)
+    if not np.isfinite(bound):
+        return objective, Certificate(violation, None, None, scale=scale)
+    gap = abs(bound - objective) / scale if np.isfinite(objective) else None
+    return objective, Certificate(violation, bound, gap, scale=scale)
+
+
+def _breaches(statement: Statement, answer: LotteryAnswer, utility: float) -> Iterator[float]:
+    """Yield every constraint's relative breach. ``utility`` is the agent's yardstick."""
+    yield abs(answer.lottery.sum() - 1)
+    if not statement.action_lottery:
+        yield 1 - answer.lottery.max()
     for action, pay in answer.pay.items():
-        breaches += [temptations(statement, action, pay).max() / utility, -pay.min()]
-        breaches += [
-            np.abs(pay.sum(axis=1) - 1).max(),
-            np.max(pay * ~of_action(statement.allowed, action)),
-        ]
+        yield temptations(statement, action, pay).max() / utility
+        yield -pay.min()
+        yield np.abs(pay.sum(axis=1) - 1).max()
+        yield np.max(pay * ~of_action(statement.allowed, action))
     for limit in statement.limits:
         size = yardstick(statement, answer, limit.excess, limit.unit) + abs(limit.level)
         excess = mean(statement, answer, limit.excess) / min(size, limit.unit)
-        breaches.append(abs(excess) if limit.equality else excess)
-    violation = float(np.nan_to_num(np.max(breaches), nan=np.inf))
-    bound = upper_bound(statement, answer)
-    if not np.isfinite(bound + objective):
-        return objective, Certificate(
-            violation, bound if np.isfinite(bound) else None, None, scale=scale
-        )
-    return objective, Certificate(violation, bound, abs(bound - objective) / scale, scale=scale)
+        yield abs(excess) if limit.equality else excess
 
 
 def upper_bound(statement: Statement, answer: LotteryAnswer) -> float:
     """Return a bound on the objective. Minus infinity proves that no contract is feasible."""
-    actions, lottery, best = (
-        np.flatnonzero(statement.available).tolist(),
-        statement.action_lottery,
-        -np.inf,
-    )
-    # A lottery meets the couplings only on average, so all its actions must face the same prices.
-    priced = [a for a in actions if answer.prices[a].any()]
-    shared = answer.prices[priced[0]] if len(priced) else np.zeros(len(statement.limits))
-    remaining = [
-        a
-        for a in actions
-        if not (
-            answer.refuted[a]
-            and _impossible(statement, answer, a, (not lottery) * answer.prices[a])
-        )
-    ]
-    if lottery and all(
-        answer.refuted[a] and _impossible(statement, answer, a, shared) for a in remaining
-    ):
-        return best
-    for action in remaining:
-        prices = shared if lottery else answer.prices[action]
-        best = np.maximum(best, _most(statement, action, 1.0, prices, answer.multipliers[action]))
-    return float(best)
+    actions = np.flatnonzero(statement.available).tolist()
+
+    def refuted(action: int, prices: Array) -> bool:
+        return answer.refuted[action] and _impossible(statement, answer, action, prices)
+
+    if statement.action_lottery:
+        # A lottery meets the couplings only on average, so its actions all face the same prices.
+        free = np.zeros(len(statement.limits))
+        shared = next((answer.prices[a] for a in actions if answer.prices[a].any()), free)
+        prices = {a: shared for a in actions if not refuted(a, free)}
+        if all(refuted(a, shared) for a in prices):
+            return -np.inf
+    else:
+        prices = {a: answer.prices[a] for a in actions if not refuted(a, answer.prices[a])}
+    bounds = [_most(statement, a, 1.0, own, answer.multipliers[a]) for a, own in prices.items()]
+    return float(np.max(bounds, initial=-np.inf))
 
 
 def _impossible(statement: Statement, answer: LotteryAnswer, action: int, prices: Array) -> bool:
     multipliers = answer.multipliers[action]
-    size = multipliers.sum() * statement.agent_unit + np.abs(prices) @ [
-        x.unit for x in statement.limits
-    ]
+    units = [limit.unit for limit in statement.limits]
+    size = multipliers.sum() * statement.agent_unit + np.abs(prices) @ units
     return bool(_most(statement, action, 0.0, prices, multipliers) < -1e-12 * size)
 
 
@@ -162,16 +148,13 @@ def _most(
 ) -> float:
     """Maximise ``emphasis`` times the objective, less priced constraints, over an action's pay."""
     p, utility = statement.probability, statement.agent[:, 0]
-    payoff = statement.weight * statement.agent[action] + (1 - statement.weight) * of_action(
-        statement.principal, action
-    )
+    principal = of_action(statement.principal, action)
+    payoff = statement.weight * statement.agent[action] + (1 - statement.weight) * principal
     payoff = emphasis * payoff + multipliers.sum() * utility[action]
     for price, limit in zip(prices, statement.limits, strict=True):
         payoff = payoff - price * of_action(limit.excess, action)
     others = np.flatnonzero(multipliers)
-    values = p[action][:, None] * payoff - p[others].T @ (
-        multipliers[others, None] * utility[others]
-    )
-    return float(
-        np.max(values, axis=1, where=of_action(statement.allowed, action), initial=-np.inf).sum()
-    )
+    tempting = p[others].T @ (multipliers[others, None] * utility[others])
+    values = p[action][:, None] * payoff - tempting
+    allowed = of_action(statement.allowed, action)
+    return float(np.max(values, axis=1, where=allowed, initial=-np.inf).sum())

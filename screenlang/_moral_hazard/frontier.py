@@ -12,7 +12,6 @@ from screenlang_backends.moral_hazard.block import Interrupted
 from screenlang_backends.moral_hazard.decomposition import Decomposition
 from screenlang_backends.records import Array, Control, Index
 
-from .._constraints import IR
 from .._errors import NotConverged
 from .._solve import numerics
 from .statement import Statement
@@ -23,10 +22,7 @@ class Reach:
 
     def __init__(self, statement: Statement, averages: bool) -> None:
         problem = statement.problem(scaled=True)
-        kept = [
-            averages and not isinstance(statement.constraints[x.position], IR)
-            for x in statement.limits
-        ]
+        kept = [averages and not limit.participation for limit in statement.limits]
         couplings = tuple(c for c, keep in zip(problem.couplings, kept, strict=True) if keep)
         self._method = Decomposition(replace(problem, couplings=couplings), Control(1e-9))
         self._middle = np.array([statement.agent_middle, statement.principal_middle])
@@ -36,9 +32,8 @@ class Reach:
     def implementable(self) -> Index:
         indifferent = np.zeros(len(self._method.problem.tables))
         with _solving():
-            return self._all[
-                [self._method.contract(int(a), indifferent) is not None for a in self._all]
-            ]
+            found = [self._method.contract(int(a), indifferent) is not None for a in self._all]
+        return self._all[found]
 
     def frontier(self, accuracy: float) -> Array:
         """Return the Pareto frontier's vertices, from the agent's worst to the agent's best."""
@@ -52,9 +47,8 @@ class Reach:
 
     def utility_set(self, action: int, accuracy: float) -> Array:
         """Return the boundary of the utilities that one action can give."""
-        points = self._outline(
-            np.array([action]), [(0, 1), (1, 0), (0, -1), (-1, 0), (0, 1)], accuracy
-        )
+        all_round = [(0, 1), (1, 0), (0, -1), (-1, 0), (0, 1)]
+        points = self._outline(np.array([action]), all_round, accuracy)
         return self._middle + self._unit * np.reshape(points, (-1, 2))
 
     def _furthest(self, actions: Index, direction: Array) -> Array | None:
@@ -88,7 +82,8 @@ class Reach:
 
 
 def _height(start: Array, middle: Array, end: Array) -> float:
-    (x, y), (u, v) = end - start, middle - start
+    x, y = end - start
+    u, v = middle - start
     between = 0 <= x * u + y * v <= x * x + y * y
     return abs(x * v - y * u) / np.hypot(x, y) if between and (x or y) else np.inf
 

@@ -13,13 +13,14 @@ import pandas as pd
 from screenlang_backends.records import Array
 
 from .._algebra.tracing import Record, require_signature
-from .._errors import ModelError, quote
+from .._errors import ModelError
 from .._numbers import real_array
-from .._tables import as_table, name_row
+from .._tables import as_table, name_row, shown
 
 MOST_ACTIONS = 5_000
 MOST_POINTS = 100_000_000
 _MOST_CALLS = 2_000_000
+_AXES = {"a": 0, "q": 1, "c": 2, "i": 0, "j": 1}
 
 
 def _sequence(given: Any, what: str, numbers: bool) -> Array:
@@ -60,33 +61,32 @@ class Grids:
         self.shape = (len(self.actions), len(self.outputs), len(self.consumption))
         if math.prod(self.shape) > MOST_POINTS:
             raise ModelError(
-                f"The grids have {math.prod(self.shape):,} points in all, and the limit is "
-                f"{MOST_POINTS:,}. Use fewer actions, outputs or consumptions."
+                f"The grids have {math.prod(self.shape):,} points in all, "
+                f"and the limit is {MOST_POINTS:,}. Use fewer actions, outputs or consumptions."
             )
-        for name in {"output", "consumption", "probability"} & set(self.actions):
-            raise ModelError(
-                f"The actions have a column {name!r}, and so will the results. Rename yours."
-            )
+        for name in ("output", "consumption", "probability"):
+            if name in self.actions:
+                raise ModelError(
+                    f"The actions have a column {name!r}, and so will the results. Rename yours."
+                )
 
     @property
     def labels(self) -> pd.Index:
         return self.actions.index if self.tabular else pd.Index(self.actions["action"].to_numpy())
 
     def action(self, position: Any) -> str:
-        return "action " + (
-            name_row(self.actions, position) if self.tabular else _shown(self.labels[position])
-        )
+        if self.tabular:
+            return f"action {name_row(self.actions, position)}"
+        return f"action {shown(self.labels[position])}"
 
     def point(self, at: Any, shape: tuple[int, ...]) -> str:
         """Name a point by the axes along which a table of this shape varies."""
         parts = [
             self.action(at[0]),
-            f"output {_shown(self.outputs[at[1]])}",
-            f"consumption {_shown(self.consumption[at[2]])}",
+            f"output {shown(self.outputs[at[1]])}",
+            f"consumption {shown(self.consumption[at[2]])}",
         ]
-        varied = [
-            part for part, size, full in zip(parts, shape, self.shape, strict=True) if size == full
-        ]
+        varied = [parts[k] for k in range(3) if shape[k] == self.shape[k]]
         return ", ".join(varied) or "every point"
 
     def _argument(self, letter: str, at: Any, what: str) -> Any:
@@ -97,11 +97,9 @@ class Grids:
             column = self.actions[name]
             return column.to_numpy(dtype=float if column.dtype.kind in "iuf" else None)[at]
 
-        return (
-            Record(list(self.actions), read, f"{what} reads an unknown action column,")
-            if self.tabular
-            else read("action")
-        )
+        if not self.tabular:
+            return read("action")
+        return Record(list(self.actions), read, f"{what} reads an unknown action column,")
 
     def evaluate(self, function: Any, what: str, letters: str) -> Array:
         """Return a table of a function of some of c, q and a, or of two actions i and j.
@@ -109,25 +107,17 @@ class Grids:
         It is called on whole arrays or, if it cannot take them, point by point.
         """
         require_signature(function, what, ", ".join(letters))
-        axes = [{"q": 1, "c": 2, "j": 1}.get(letter, 0) for letter in letters]
-        sizes = [
-            self.shape[0] if letter == "j" else self.shape[axis]
-            for letter, axis in zip(letters, axes, strict=True)
-        ]
-        shape = tuple(dict(zip(axes, sizes, strict=True)).get(axis, 1) for axis in range(3))
-        indices = np.indices(shape, sparse=True)
+        sizes = [1, 1, 1]
+        for letter in letters:
+            sizes[_AXES[letter]] = self.shape[0 if letter == "j" else _AXES[letter]]
+        shape = tuple(sizes)
 
         def call(at: Any) -> Any:
-            return function(
-                *(
-                    self._argument(letter, at[axis], what)
-                    for letter, axis in zip(letters, axes, strict=True)
-                )
-            )
+            return function(*(self._argument(k, at[_AXES[k]], what) for k in letters))
 
         with np.errstate(all="ignore"):
             try:
-                result = call(indices)
+                result = call(np.indices(shape, sparse=True))
             except ModelError:
                 raise
             except Exception as error:
@@ -136,23 +126,24 @@ class Grids:
                         f"{what} cannot take arrays ({error}), and the grid is too large to go "
                         "point by point. Use NumPy's functions, with np.where in place of `if`."
                     ) from error
-                points = [self._at_point(call, at, what, shape) for at in np.ndindex(shape)]
-                try:
-                    result = np.reshape(points, shape)
-                except ValueError:
-                    result = None
+                result = self._point_by_point(call, what, shape)
         table = real_array(result, what)
         table = table.reshape(1, 1, 1) if table.ndim == 0 else table
-        if (
-            result is None
-            or table.ndim != 3
-            or any(m not in (1, n) for m, n in zip(table.shape, shape, strict=True))
-        ):
+        fits = table.ndim == 3 and all(m in (1, n) for m, n in zip(table.shape, shape, strict=True))
+        if result is None or not fits:
             raise ModelError(
-                f"{what} does not return one number for each point. Make it work element by "
-                "element."
+                f"{what} does not return one number for each point. "
+                "Make it work element by element."
             )
         return table
+
+    def _point_by_point(self, call: Any, what: str, shape: tuple[int, ...]) -> Array | None:
+        """Return the table, or None if the results are not single values."""
+        points = [self._at_point(call, at, what, shape) for at in np.ndindex(shape)]
+        try:
+            return np.reshape(points, shape)
+        except ValueError:
+            return None
 
     def _at_point(self, call: Any, at: Any, what: str, shape: tuple[int, ...]) -> Any:
         try:
@@ -163,8 +154,7 @@ class Grids:
             where = self.point(at, shape) if what != "pairs" else self.action(at[0])
             raise ModelError(
                 f"{what} raised {type(error).__name__} ({error}) at {where}. Make it return a "
-                "number "
-                "on the whole grid; np.log(0) gives minus infinity, which excludes a point."
+                "number on the whole grid; np.log(0) gives minus infinity, which excludes a point."
             ) from error
 
 
@@ -174,14 +164,5 @@ def takes(function: Any, count: int) -> bool:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return False
-    return (
-        sum(
-            p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
-            for p in parameters
-        )
-        == count
-    )
-
-
-def _shown(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else quote(value)
+    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+    return sum(p.default is p.empty for p in positional) == count

@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from screenlang_backends.moral_hazard.problem import LotteryProblem
-from screenlang_backends.records import Answer, Control
+from screenlang_backends.records import Answer
 
 from .._algebra import latex
-from .._constraints import IR, AverageLimit, Constraint, without_incentives
+from .._constraints import AverageLimit, Constraint, without_incentives
 from .._errors import InfeasibleError, ModelError, counted, listing
 from .._model import Model
-from .check import check, restore, upper_bound
+from . import diagnosis
+from .check import check, restore
 from .solution import MoralHazardSolution
 from .statement import Statement
 
@@ -88,7 +89,8 @@ class MoralHazard(Model[MoralHazardSolution]):
         """Return the actions that some pay implements, under ``IC`` and ``Each`` alone."""
         from .frontier import Reach
 
-        grids, found = self._statement.grids, Reach(self._statement, averages=False).implementable()
+        grids = self._statement.grids
+        found = Reach(self._statement, averages=False).implementable()
         return grids.actions.iloc[found].copy() if grids.tabular else grids.labels.to_numpy()[found]
 
     def frontier(self) -> pd.DataFrame:
@@ -100,8 +102,8 @@ class MoralHazard(Model[MoralHazardSolution]):
 
         if not self._statement.action_lottery:
             raise ModelError(
-                "Without an action lottery the frontier is not convex, and has no list of "
-                "vertices. "
+                "Without an action lottery the frontier is not convex, "
+                "and has no list of vertices. "
                 'Use action_lottery=True; solution.plot("frontier") shows each action by itself.'
             )
         points = Reach(self._statement, averages=True).frontier(1e-9)
@@ -122,9 +124,7 @@ class MoralHazard(Model[MoralHazardSolution]):
     @property
     def _size(self) -> str:
         nouns = ("action", "output", "consumption")
-        return listing(
-            [counted(*pair) for pair in zip(self._statement.grids.shape, nouns, strict=True)]
-        )
+        return listing(list(map(counted, self._statement.grids.shape, nouns)))
 
     def _repr_latex_(self) -> str:
         statement, over = self._statement, r"\sum_{a, q, c} \pi(a)\, p(q \mid a)\, \pi(c \mid q, a)"
@@ -135,13 +135,15 @@ class MoralHazard(Model[MoralHazardSolution]):
             gain = r"p(q \mid a) u(c, a) - p(q \mid b) u(c, b)"
             rows.append(rf"\sum_{{q, c}} \pi(c \mid q, a) ({gain}) \ge 0 && \text{{(IC)}}")
         for limit in statement.limits:
-            stated, level = statement.constraints[limit.position], latex.number(limit.level)
+            stated = statement.constraints[limit.position]
+            level = latex.number(limit.level)
             if isinstance(stated, AverageLimit):
                 side = f"g_{{{limit.position}}}(c, q, a) {latex.RELATIONS[stated.sense]}"
                 rows.append(rf"{over}\, {side} {level}")
             else:
                 rows.append(rf"{over}\, u(c, a) \ge {level} && \text{{(IR)}}")
-        rows += [r"\pi(a) \in \{0, 1\}"] * (not statement.action_lottery)
+        if not statement.action_lottery:
+            rows.append(r"\pi(a) \in \{0, 1\}")
         return latex.program(rf"{over} \big({payoff}\big)", rows)
 
     @cached_property
@@ -150,7 +152,7 @@ class MoralHazard(Model[MoralHazardSolution]):
 
     def _automatic(self) -> list[str]:
         small = self._statement.deviations.sum() * math.prod(self._statement.grids.shape[1:]) < 3e6
-        return ["dantzig-wolfe"] + ["cvxpy:clarabel"] * bool(small)
+        return ["dantzig-wolfe", "cvxpy:clarabel"] if small else ["dantzig-wolfe"]
 
     def _judge(self, answer: Answer, tol: float) -> MoralHazardSolution:
         found = restore(self._statement, answer, tol)
@@ -166,78 +168,25 @@ class MoralHazard(Model[MoralHazardSolution]):
     def _adopt(self, answer: Any, candidate: Any) -> Answer:
         pay = np.asarray(candidate["pay"], float).reshape(self._problem.shape)
         lottery = np.asarray(candidate["actions"], float).reshape(len(pay))
-        return replace(
-            answer, lottery=lottery, pay={int(a): pay[a] for a in np.flatnonzero(lottery)}
-        )
+        used = {int(a): pay[a] for a in np.flatnonzero(lottery)}
+        return replace(answer, lottery=lottery, pay=used)
 
     def _diagnose(self, time_left: float, failed: bool) -> None:
-        from screenlang_backends.moral_hazard import dantzig_wolfe
-
-        statement = self._statement
-        if not statement.available.any():
-            a, q = np.argwhere(~statement.permitted.any(axis=2) & (statement.probability > 0))[0]
-            raise InfeasibleError(
-                "No action can be recommended: each has a possible output at which every "
-                "consumption "
-                "is excluded, such as "
-                f"{statement.grids.point((a, q, 0), (*statement.grids.shape[:2], 0))}. "
-                "Loosen sl.Each, or widen the grid of consumption."
-            )
-        if not failed:
-            return
-        control = Control(1e-6, None if math.isinf(time_left) else time_left)
-        found = restore(
-            statement,
-            next(dantzig_wolfe.solve(replace(self._problem, weights=(0.0, 0.0)), control)),
-            1e-6,
-        )
-        if upper_bound(statement, found) > -np.inf:
-            return
-        self._refuse_outside_option()
-        names = [
-            x.name
-            for x, price in zip(statement.limits, np.abs(found.prices).max(axis=0), strict=True)
-            if price > 0
-        ]
-        names += ["the incentive constraints"] * bool(found.multipliers.any())
-        raise InfeasibleError(
-            f"No contract{'' if statement.action_lottery else ' with one action'} satisfies "
-            f"{listing(names)}{' together' * (len(names) > 1)}. Loosen a constraint, or widen the "
-            "grid of consumption."
-        )
-
-    def _refuse_outside_option(self) -> None:
-        """Raise if the other constraints can hold, and leave the agent short of IR."""
-        constraints = self._arguments["constraints"]
-        if not (
-            wanted := [
-                x.level for x in self._statement.limits if isinstance(constraints[x.position], IR)
-            ]
-        ):
-            return
-        generous = self.replace(
-            agent_weight=1, constraints=[c for c in constraints if not isinstance(c, IR)]
-        )
-        try:
-            highest = generous.solve(progress=False).objective
-        except InfeasibleError:
-            return
-        raise InfeasibleError(
-            f"No contract gives the agent the outside option {max(wanted):.10g}: the highest "
-            f"reachable is {highest:.10g}. Lower it, or widen the grid of consumption."
-        )
+        diagnosis.refuse_if_no_action(self._statement)
+        if failed:
+            diagnosis.refuse_if_infeasible(self, time_left)
 
     def _explanation(self) -> list[str]:
         statement = self._statement
-        shape = (
-            "one linear program" if statement.action_lottery else "a linear program for each action"
-        )
+        shape = "one linear program"
+        if not statement.action_lottery:
+            shape = "a linear program for each action"
         return [
             f"Moral hazard with {self._size}.",
-            f"There are {counted(int(statement.deviations.sum()), 'incentive constraint')}, and "
-            f"{counted(len(statement.limits), 'constraint')} that link the actions.",
-            f"The model is {shape}, which is convex, so an answer can be certified as globally "
-            "optimal.",
+            f"There are {counted(int(statement.deviations.sum()), 'incentive constraint')}, "
+            f"and {counted(len(statement.limits), 'constraint')} that link the actions.",
+            f"The model is {shape}, which is convex, "
+            "so an answer can be certified as globally optimal.",
             '"auto" picks dantzig-wolfe, which takes one action at a time and skips most.',
         ]
 

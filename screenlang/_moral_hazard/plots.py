@@ -29,9 +29,8 @@ def pay(solution: MoralHazardSolution, ax: Any) -> None:
         label = plain(f"{grids.action(action)}, probability {answer.lottery[action]:.3g}")
         (line,) = ax.plot(across[order], (schedule @ grids.consumption)[order], label=label)
         q, c = np.nonzero(schedule)
-        ax.scatter(
-            across[q], grids.consumption[c], s=4 + 26 * schedule[q, c], color=line.get_color()
-        )
+        sizes = 4 + 26 * schedule[q, c]
+        ax.scatter(across[q], grids.consumption[c], s=sizes, color=line.get_color())
     ax.set(xlabel="output", ylabel="consumption", title="Pay")
     if answer.pay:
         ax.legend()
@@ -39,26 +38,18 @@ def pay(solution: MoralHazardSolution, ax: Any) -> None:
 
 def frontier(solution: MoralHazardSolution, ax: Any) -> None:
     """Show the utilities that each action can give, and the frontier of lotteries over them."""
-    statement, chosen = solution._statement, list(solution._answer.pay)
+    statement = solution._statement
+    chosen = list(solution._answer.pay)
     reach = Reach(statement, averages=False)
     others = np.setdiff1d(reach.implementable(), chosen)
     for k, action in enumerate(others[:: 1 + len(others) // _MOST_SETS]):
         outline = reach.utility_set(action, _ACCURACY).T
-        ax.fill(
-            *outline,
-            facecolor="none",
-            edgecolor="0.7",
-            linewidth=0.7,
-            label=None if k else "other actions",
-        )
+        label = None if k else "other actions"
+        ax.fill(*outline, facecolor="none", edgecolor="0.7", linewidth=0.7, label=label)
     for k, action in enumerate(chosen):
         outline = reach.utility_set(action, _ACCURACY).T
-        ax.fill(
-            *outline,
-            facecolor=to_rgba(f"C{k}", 0.3),
-            edgecolor=f"C{k}",
-            label=plain(statement.grids.action(action)),
-        )
+        label = plain(statement.grids.action(action))
+        ax.fill(*outline, facecolor=to_rgba(f"C{k}", 0.3), edgecolor=f"C{k}", label=label)
     ax.plot(*reach.frontier(_ACCURACY).T, "k", linewidth=1.2, label="frontier")
     ax.plot(solution.agent, solution.principal, "o", color="tab:red", label="solution")
     ax.set(

@@ -36,13 +36,12 @@ class MoralHazardSolution(Solution):
         return mean(self._statement, self._answer, self._statement.principal)
 
     def _points(self, joint: bool) -> pd.DataFrame:
-        grids, answer, found = self._statement.grids, self._answer, [np.empty((4, 0))]
+        grids = self._statement.grids
+        answer = self._answer
+        found = [np.empty((4, 0))]
         for action, pay in answer.pay.items():
-            weights = (
-                answer.lottery[action] * self._statement.probability[action][:, None] * pay
-                if joint
-                else pay
-            )
+            chances = answer.lottery[action] * self._statement.probability[action]
+            weights = chances[:, None] * pay if joint else pay
             q, c = np.nonzero(weights)
             found.append(np.array([np.full(len(q), action), q, c, weights[q, c]]))
         *at, probability = np.hstack(found)
@@ -71,9 +70,8 @@ class MoralHazardSolution(Solution):
     def actions(self) -> pd.DataFrame:
         """The recommended actions, with the ``probability`` of each."""
         chosen = list(self._answer.pay)
-        return self._statement.grids.actions.iloc[chosen].assign(
-            probability=self._answer.lottery[chosen]
-        )
+        rows = self._statement.grids.actions.iloc[chosen]
+        return rows.assign(probability=self._answer.lottery[chosen])
 
     @cached_property
     def binding(self) -> pd.DataFrame:
@@ -84,10 +82,10 @@ class MoralHazardSolution(Solution):
         for action, pay in answer.pay.items():
             slack = -all_temptations(statement, action, pay) / statement.agent_unit
             worth = answer.multipliers[action] * statement.agent_unit / statement.scale
-            others = np.flatnonzero(
-                (worth > np.maximum(1e3 * slack, 1e-7)) & (slack < 10 * self._tol)
-            )
-            told, tempted = told + [action] * len(others), tempted + list(others)
+            binds = (worth > np.maximum(1e3 * slack, 1e-7)) & (slack < 10 * self._tol)
+            others = np.flatnonzero(binds)
+            told = told + [action] * len(others)
+            tempted = tempted + list(others)
         multipliers = answer.lottery[told] * answer.multipliers[told, tempted]
         return pd.DataFrame(
             {"action": labels[told], "deviation": labels[tempted], "multiplier": multipliers}
@@ -110,29 +108,29 @@ class MoralHazardSolution(Solution):
             f"{statement.grids.action(a)} with probability {answer.lottery[a]:.4g}"
             for a in answer.pay
         ]
-        lines = [
+        return [
             f"The contract recommends {listing(told)}.",
             f"The agent expects {self.agent:.6g} and the principal {self.principal:.6g}.",
+            *self._on_dropped_constraints(),
         ]
-        dropped = (
-            ~statement.deviations & ~np.eye(len(answer.lottery), dtype=bool) & statement.bearable
-        )
-        gains = {
-            (a, b): g[b]
-            for a, pay in answer.pay.items()
-            for g in [all_temptations(statement, a, pay)]
-            for b in np.flatnonzero(dropped[a])
-        }
-        if gains:
-            (a, b), gain = max(gains.items(), key=lambda item: item[1])
-            lines.append(
-                "The dropped incentive constraints hold."
-                if gain <= self._tol * statement.agent_unit
-                else "The dropped incentive constraints do not hold: "
-                f"told to take {statement.grids.action(a)}, "
-                f"the agent would gain {gain:.4g} by {statement.grids.action(b)}."
-            )
-        return lines
+
+    def _on_dropped_constraints(self) -> list[str]:
+        statement = self._statement
+        gains: dict[tuple[int, int], float] = {}
+        for a, pay in self._answer.pay.items():
+            tempting = all_temptations(statement, a, pay)
+            dropped = np.flatnonzero(~statement.deviations[a] & statement.bearable)
+            gains |= {(a, b): tempting[b] for b in dropped.tolist() if b != a}
+        if not gains:
+            return []
+        (a, b), gain = max(gains.items(), key=lambda item: item[1])
+        if gain <= self._tol * statement.agent_unit:
+            return ["The dropped incentive constraints hold."]
+        return [
+            "The dropped incentive constraints do not hold: "
+            f"told to take {statement.grids.action(a)}, "
+            f"the agent would gain {gain:.4g} by {statement.grids.action(b)}."
+        ]
 
     def _views(self) -> Mapping[str, Callable[..., None]]:
         from . import plots

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +12,10 @@ import pandas as pd
 from screenlang_backends.moral_hazard.problem import Coupling, LotteryProblem
 from screenlang_backends.records import Array, Mask
 
-from .._constraints import IC, IR, AverageLimit, Each, constraint_list
-from .._errors import ModelError
-from .._numbers import real_array, real_number
+from .._constraints import IC, IR, AverageLimit, Each, constraint_list, constraint_name
+from .._errors import ModelError, not_finite
+from .._model import snapshot
+from .._numbers import first_cell, first_true, real_array, real_number
 from .._screening.pairs import local_pairs
 from .._tables import in_row_order
 from .grids import Grids, takes
@@ -32,24 +31,23 @@ class Limit:
     equality: bool
     unit: float
     level: float
+    participation: bool = False
 
 
-def spread(table: Array, allowed: Mask, likely: Array) -> tuple[float, float]:
+def _spread(table: Array, allowed: Mask, likely: Array) -> tuple[float, float]:
     """Return a table's middle value and typical range, with outputs as ``likely`` as given.
 
     Extreme entries, and those at outputs that hardly occur, sway neither.
     """
     used = np.broadcast_to(_anywhere(allowed, table.shape), table.shape)
     step = 1 + 7 * (table.size // 700_000)
-    weights = np.broadcast_to(likely[:, None] if table.shape[1] > 1 else 1.0, table.shape)[used][
-        ::step
-    ]
+    weights = np.broadcast_to(likely[:, None] if table.shape[1] > 1 else 1.0, table.shape)
+    values, weights = table[used][::step], weights[used][::step]
     if not weights.any():
         return 0.0, 1.0
     shares = [1e-6, 0.25, 0.5, 0.75, 1 - 1e-6]
-    least, low, middle, high, most = np.quantile(
-        table[used][::step], shares, weights=weights, method="inverted_cdf"
-    )
+    quantiles = np.quantile(values, shares, weights=weights, method="inverted_cdf")
+    least, low, middle, high, most = quantiles
     sizes = (2 * min(high - middle, middle - low), high - low, most - least, abs(middle))
     return float(middle), float(next((size for size in sizes if size > 1e-13 * abs(middle)), 1.0))
 
@@ -65,13 +63,6 @@ def _ranks(column: pd.Series) -> Array:
     return pd.factorize(column, sort=bool(ordered))[0]
 
 
-def _snapshot(value: Any) -> Any:
-    """Copy a value, closures included, so that ``replace`` sees what the constructor saw."""
-    with contextlib.suppress(Exception):
-        return cloudpickle.loads(cloudpickle.dumps(value))
-    return copy.copy(value)
-
-
 class Statement:
     """Tables have the axes (action, output, consumption), and hold 0 in place of infinities."""
 
@@ -82,38 +73,25 @@ class Statement:
             "actions": grids.actions if grids.tabular else grids.labels.to_numpy(),
             "outputs": grids.outputs,
             "consumption": grids.consumption,
-            "constraints": _snapshot(self.constraints),
+            "constraints": snapshot(self.constraints),
         }
-        self.arguments = {k: frozen[k] if k in frozen else _snapshot(v) for k, v in given.items()}
+        self.arguments = {k: frozen[k] if k in frozen else snapshot(v) for k, v in given.items()}
         self.weight = real_number(given["agent_weight"], "agent_weight")
         if not 0 <= self.weight <= 1:
             raise ModelError(f"agent_weight is {self.weight:g}. Give a number from 0 to 1.")
         self.action_lottery = bool(given["action_lottery"])
         self.probability = self._probability(given["probability"], given["normalize"])
 
-        agent, principal = grids.evaluate(given["agent"], "agent", "ca"), np.zeros((1, 1, 1))
+        agent = grids.evaluate(given["agent"], "agent", "ca")
         agent = agent + np.zeros((grids.shape[0], 1, grids.shape[2]))
-        if given["principal"] is not None:
-            principal = grids.evaluate(
-                given["principal"], "principal", "cqa" if takes(given["principal"], 3) else "cq"
-            )
-        elif self.weight < 1:
-            raise ModelError(
-                "The principal has no utility. Give principal=lambda c, q: q - c, or "
-                "agent_weight=1."
-            )
+        principal = self._principal(given["principal"])
         self._find_allowed(agent, principal)
         self.bearable = ~(agent == -np.inf).all(axis=(1, 2))
         self.deviations = self._deviations(agent)
-        self.agent, self.principal = (
-            self._finite(agent, "agent"),
-            self._finite(principal, "principal"),
-        )
-        self._likely = self.probability.mean(axis=0)
-        self.agent_middle, self.agent_unit = spread(self.agent, self.allowed, self._likely)
-        self.principal_middle, self.principal_unit = spread(
-            self.principal, self.allowed, self._likely
-        )
+        self.agent = self._finite(agent, "agent")
+        self.principal = self._finite(principal, "principal")
+        self.agent_middle, self.agent_unit = self._spread(self.agent)
+        self.principal_middle, self.principal_unit = self._spread(self.principal)
         self.scale = self.weight * self.agent_unit + (1 - self.weight) * self.principal_unit
         self.limits = [
             self._limit(c, k)
@@ -129,7 +107,9 @@ class Statement:
 
     def problem(self, scaled: bool) -> LotteryProblem:
         """Return the record for backends. With ``scaled``, every table's typical range is 1."""
-        agent, principal, weights = self.agent, self.principal, (self.weight, 1 - self.weight)
+        agent = self.agent
+        principal = self.principal
+        weights = (self.weight, 1 - self.weight)
         if scaled:
             agent = (agent - self.agent_middle) / self.agent_unit
             principal = (principal - self.principal_middle) / self.principal_unit
@@ -152,49 +132,62 @@ class Statement:
             action_lottery=self.action_lottery,
         )
 
+    def _principal(self, function: Any) -> Array:
+        if function is not None:
+            return self.grids.evaluate(function, "principal", "cqa" if takes(function, 3) else "cq")
+        if self.weight < 1:
+            raise ModelError(
+                "The principal has no utility. "
+                "Give principal=lambda c, q: q - c, or agent_weight=1."
+            )
+        return np.zeros((1, 1, 1))
+
     def _probability(self, given: Any, normalize: bool) -> Array:
         grids, shape = self.grids, self.grids.shape[:2]
         if callable(given):
             p = grids.evaluate(given, "probability", "qa")[..., 0] + np.zeros(shape)
         else:
             if isinstance(given, pd.DataFrame):
-                given = in_row_order(
-                    given, pd.DataFrame(index=grids.labels), "probability", "actions"
-                )
-                given = in_row_order(
-                    given.T, pd.DataFrame(index=grids.outputs), "probability", "outputs"
-                ).T
+                actions = pd.DataFrame(index=grids.labels)
+                outputs = pd.DataFrame(index=grids.outputs)
+                given = in_row_order(given, actions, "probability", "actions")
+                given = in_row_order(given.T, outputs, "probability", "outputs").T
             if (p := real_array(given, "probability")).shape != shape:
                 raise ModelError(
                     f"probability has shape {p.shape}. It must be actions by outputs: {shape}."
                 )
-        for a, q in np.argwhere(~((p >= -1e-15) & (p < np.inf)))[:1]:
+        if cell := first_cell(~((p >= -1e-15) & (p < np.inf))):
+            a, q = cell
             raise ModelError(
                 f"The probability is {'NaN' if np.isnan(p[a, q]) else format(p[a, q], 'g')} at "
                 f"{grids.point((a, q, 0), (*shape, 0))}. Give a finite number of at least 0."
             )
         p = np.maximum(p, 0.0)
         totals = p.sum(axis=1)
-        for a in np.flatnonzero(totals == 0 if normalize else np.abs(totals - 1) > 1e-7)[:1]:
-            remedy = (
-                "Correct them, or pass normalize=True" if totals[a] else "Give some output a chance"
-            )
+        wrong = totals == 0 if normalize else np.abs(totals - 1) > 1e-7
+        if (k := first_true(wrong)) is not None:
+            remedy = "Correct them, or pass normalize=True"
+            if not totals[k]:
+                remedy = "Give some output a chance"
             raise ModelError(
-                f"The probabilities of {grids.action(a)} sum to {totals[a]:.9g}, not 1. {remedy}."
+                f"The probabilities of {grids.action(k)} sum to {totals[k]:.9g}, not 1. {remedy}."
             )
         return p / totals[:, None]
 
     def _find_allowed(self, agent: Array, principal: Array) -> None:
+        """Set the points ``permitted`` by the user, and those ``allowed`` to a solver.
+
+        An action is ``available`` if it has an allowed consumption at every output.
+        """
         allowed = (agent != -np.inf) & (principal != -np.inf)
         for k, constraint in enumerate(self.constraints):
             if isinstance(constraint, Each):
-                holds = self.grids.evaluate(
-                    constraint.condition, name := f"Each (constraints[{k}])", "cqa"
-                )
+                name = constraint_name("Each", k)
+                holds = self.grids.evaluate(constraint.condition, name, "cqa")
                 if not np.isin(holds, (0, 1)).all():
                     raise ModelError(
-                        f"{name} does not return True or False. Write it as sl.Each(lambda c, q, "
-                        "a: c <= q)."
+                        f"{name} does not return True or False. "
+                        "Write it as sl.Each(lambda c, q, a: c <= q)."
                     )
                 allowed = allowed & (holds > 0)
         # An output that cannot occur needs some pay only to price deviations, so Each may yield.
@@ -204,15 +197,16 @@ class Statement:
         self.allowed &= self.available[:, None, None]
         self.permitted = allowed
 
+    def _spread(self, table: Array) -> tuple[float, float]:
+        return _spread(table, self.allowed, self.probability.mean(axis=0))
+
     def _finite(self, table: Array, what: str) -> Array:
         bad = ~np.isfinite(table)
-        for at in np.argwhere(
-            bad & _anywhere(self.permitted & self.available[:, None, None], table.shape)
-        )[:1]:
+        in_use = _anywhere(self.permitted & self.available[:, None, None], table.shape)
+        if at := first_cell(bad & in_use):
             raise ModelError(
-                f"{what} is {'NaN' if np.isnan(table[tuple(at)]) else 'infinite'} at "
-                f"{self.grids.point(at, table.shape)}. Correct it, or exclude that point with "
-                "sl.Each."
+                f"{what} is {not_finite(table[at])} at {self.grids.point(at, table.shape)}. "
+                "Correct it, or exclude that point with sl.Each."
             )
         return np.where(bad, 0.0, table)
 
@@ -234,14 +228,16 @@ class Statement:
         np.fill_diagonal(deviations, False)
         # Nobody is tempted by an action that is ruinous whatever the pay.
         deviations &= self.available[:, None] & self.bearable
-        undefined, paid = ~np.isfinite(agent[:, 0]), self.allowed.any(axis=1)
+        undefined = ~np.isfinite(agent[:, 0])
+        paid = self.allowed.any(axis=1)
         for b in np.flatnonzero((undefined & paid.any(axis=0)).any(axis=1)):
-            for a, c in np.argwhere(deviations[:, b, None] & paid & undefined[b])[:1]:
+            if cell := first_cell(deviations[:, b, None] & paid & undefined[b]):
+                a, c = cell
                 raise ModelError(
-                    f"agent is {'NaN' if np.isnan(agent[b, 0, c]) else 'infinite'} at "
-                    f"{self.grids.point((b, 0, c), agent.shape)}, which an agent told to take "
-                    f"{self.grids.action(a)} can reach by deviating. Use a finite number there, or "
-                    "exclude that consumption with sl.Each."
+                    f"agent is {not_finite(agent[b, 0, c])} at "
+                    f"{self.grids.point((b, 0, c), agent.shape)}, "
+                    f"which an agent told to take {self.grids.action(a)} can reach by deviating. "
+                    "Use a finite number there, or exclude that consumption with sl.Each."
                 )
         return deviations
 
@@ -249,26 +245,16 @@ class Statement:
         if isinstance(constraint, IR):
             if callable(constraint.outside):
                 raise ModelError(
-                    "The outside option must be a number here. For one kind of agent among "
-                    "several, "
-                    "limit an sl.Average of its utility."
+                    "The outside option must be a number here. "
+                    "For one kind of agent among several, limit an sl.Average of its utility."
                 )
-            return Limit(
-                f"IR (constraints[{position}])",
-                position,
-                constraint.outside - self.agent,
-                False,
-                self.agent_unit,
-                constraint.outside,
-            )
-        name = f"Average (constraints[{position}])"
+            name = constraint_name("IR", position)
+            outside = constraint.outside
+            excess = outside - self.agent
+            unit = self.agent_unit
+            return Limit(name, position, excess, False, unit, outside, participation=True)
+        name = constraint_name("Average", position)
         table = self._finite(self.grids.evaluate(constraint.function, name, "cqa"), name)
         excess = (table - constraint.limit) * (-1 if constraint.sense == ">=" else 1)
-        return Limit(
-            name,
-            position,
-            excess,
-            constraint.sense == "==",
-            spread(table, self.allowed, self._likely)[1],
-            constraint.limit,
-        )
+        unit = self._spread(table)[1]
+        return Limit(name, position, excess, constraint.sense == "==", unit, constraint.limit)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from screenlang_backends.projection.problem import ProjectionAnswer
-from screenlang_backends.records import Array
+from screenlang_backends.records import Array, Mask
+from screenlang_backends.stopping import or_infinite
 
 from .._algebra.concave import climb
 from .._solution import Certificate
@@ -22,10 +23,9 @@ def check(statement: Statement, answer: ProjectionAnswer, tol: float) -> Certifi
     if not np.isfinite(objective):
         return Certificate(np.inf, None, None)
     above = statement.coupling.extension(values, slopes, problem.points) - values
-    violation = float(
-        np.nan_to_num(np.maximum(above.max(), 0.0) / problem.frame.unit, nan=np.inf, posinf=np.inf)
-    )
-    measured, dual = statement.posed if statement.lowered else problem, Dual(statement, answer)
+    violation = or_infinite(np.maximum(above.max(), 0.0) / problem.frame.unit)
+    measured = statement.posed if statement.lowered else problem
+    dual = Dual(statement, answer)
     scale = min(measured.scale(values, slopes), 1e4 * problem.frame.energy)
     excess = dual.excess(np.maximum(answer.flow, 0.0), slopes) if problem.alpha.all() else np.inf
     if not abs(excess) <= 0.1 * tol * scale:
@@ -34,7 +34,9 @@ def check(statement: Statement, answer: ProjectionAnswer, tol: float) -> Certifi
         excess = objective  # No distance is negative.
     if not np.isfinite(excess):
         return Certificate(violation, None, None, scale=scale)
-    gap, scale = abs(excess) / scale, max(scale, objective) if statement.lowered else scale
+    gap = abs(excess) / scale
+    if statement.lowered:
+        scale = max(scale, objective)
     if not problem.convex:
         return Certificate(violation, None, None, gap, scale)
     return Certificate(violation, objective - max(excess, 0.0), gap, scale=scale)
@@ -55,63 +57,45 @@ class Dual:
     def _totals(self, terms: Array) -> Array:
         """Add up an array over each owner's pairs."""
         flat = terms.reshape(len(terms), int(np.prod(terms.shape[1:])))
-        return (
-            np.column_stack([np.bincount(self._owner, x, self._size) for x in flat.T]).reshape(
-                -1, *terms.shape[1:]
-            )
-            * 1.0
-        )
+        totals = np.column_stack([np.bincount(self._owner, x, self._size) for x in flat.T])
+        return totals.reshape(-1, *terms.shape[1:]).astype(float)
 
     def _tangents(self, at: Array) -> tuple[Array, Array]:
         """Return each pair's gradient in the slope, and the tangent's slack at the answer."""
-        answer, owner, (level, rise, _) = self._answer, self._owner, self._coupling.level(at)
+        answer = self._answer
+        owner = self._owner
+        level, rise, _ = self._coupling.level(at)
         level = level + np.sum(rise * (answer.slopes - at), axis=1)
         gain = np.sum(self._steps * answer.slopes[owner], axis=1) + self._divergence * level[owner]
-        return self._steps + self._divergence[:, None] * rise[owner], answer.values[
-            answer.mimicker
-        ] - answer.values[owner] - gain
+        slack = answer.values[answer.mimicker] - answer.values[owner] - gain
+        return self._steps + self._divergence[:, None] * rise[owner], slack
 
     def excess(self, flow: Array, at: Array) -> float:
         """Return how far the answer's objective is above the bound from these multipliers."""
-        problem, answer, (normals, slack) = self._problem, self._answer, self._tangents(at)
-        pull, gross = (
-            self._totals(flow[:, None] * normals),
-            self._totals(flow[:, None] * np.abs(self._steps)),
+        normals, slack = self._tangents(at)
+        return or_infinite(
+            flow @ slack + self._from_slopes(flow, normals) + self._from_values(flow)
         )
-        pull[
-            np.abs(pull)
-            <= _ROUNDING
-            * (
-                gross
-                + self._totals(flow * np.abs(self._divergence))[:, None]
-                / problem.frame.widths
-                * 1e-2
-            )
-        ] = 0.0
-        slopes = _fall(
-            problem.alpha[:, None] / self._size,
-            answer.slopes,
-            problem.gradient,
-            pull,
-            problem.slope_lower,
-            problem.slope_upper,
-        )
-        net = np.bincount(self._owner, flow, self._size) - np.bincount(
-            answer.mimicker, flow, self._size
-        )
-        reach = np.where(
-            problem.beta > 0, np.inf, _REACH * (problem.frame.unit + np.ptp(answer.values))
-        )
-        box = (
-            np.maximum(problem.lower, answer.values - reach),
-            np.minimum(problem.upper, answer.values + reach),
-        )
-        total = (
-            flow @ slack
-            + slopes
-            + _fall(problem.beta / self._size, answer.values, problem.target, net, *box)
-        )
-        return np.inf if np.isnan(total) else float(total)
+
+    def _gross(self, flow: Array) -> Array:
+        """Return what each slope's pull would be if no terms cancelled, which sets its rounding."""
+        return self._totals(flow[:, None] * np.abs(self._steps))
+
+    def _from_slopes(self, flow: Array, normals: Array) -> float:
+        problem = self._problem
+        pull = self._totals(flow[:, None] * normals)
+        curved = self._totals(flow * np.abs(self._divergence))[:, None] / problem.frame.widths
+        pull[np.abs(pull) <= _ROUNDING * (self._gross(flow) + curved * 1e-2)] = 0.0
+        weight = problem.alpha[:, None] / self._size
+        box = problem.slope_lower, problem.slope_upper
+        return _fall(weight, self._answer.slopes, problem.gradient, pull, *box)
+
+    def _from_values(self, flow: Array) -> float:
+        problem, values = self._problem, self._answer.values
+        pull = self._totals(flow) - np.bincount(self._answer.mimicker, flow, self._size)
+        reach = np.where(problem.beta > 0, np.inf, _REACH * (problem.frame.unit + np.ptp(values)))
+        box = np.maximum(problem.lower, values - reach), np.minimum(problem.upper, values + reach)
+        return _fall(problem.beta / self._size, values, problem.target, pull, *box)
 
     def balanced(self) -> tuple[Array, Array]:
         """Return multipliers that leave no pull on a slope that is free to follow it, and tangents.
@@ -119,63 +103,56 @@ class Dual:
         A slope with no weight would run off under any pull. Each owner's multipliers are scaled by
         the least that cancels it, and an owner for whom that fails gives them up.
         """
-        problem, flow = self._problem, np.maximum(self._answer.flow, 0.0)
+        problem, widths = self._problem, self._problem.frame.widths
+        flow = np.maximum(self._answer.flow, 0.0)
         at = self._level_points(flow) if problem.perturbation else self._answer.slopes
-        normals, free = self._tangents(at)[0] * problem.frame.widths**-1.0, np.zeros(at.shape, bool)
-        light = (problem.alpha * np.mean(problem.frame.widths**-2.0) < 1e-9 * problem.beta.mean())[
-            :, None
-        ] | (problem.alpha == 0)[:, None]
+        normals = self._tangents(at)[0] * widths**-1.0
+        light = problem.alpha * np.mean(widths**-2.0) < 1e-9 * problem.beta.mean()
+        light |= problem.alpha == 0
+        free = np.zeros(at.shape, bool)
         for turn in range(13):
             pull = self._totals(flow[:, None] * normals)
-            gross = self._totals(flow[:, None] * np.abs(self._steps)) / problem.frame.widths
-            loose = (
-                light
-                & np.isinf(np.where(pull > 0, problem.slope_lower, problem.slope_upper))
-                & (np.abs(pull) > _ROUNDING * gross)
-            )
+            unbounded = np.isinf(np.where(pull > 0, problem.slope_lower, problem.slope_upper))
+            pulled = np.abs(pull) > _ROUNDING * (self._gross(flow) / widths)
+            loose = light[:, None] & unbounded & pulled
             stuck, free = loose.any(axis=1), free | loose
             if turn == 12 or not stuck.any():
                 break
-            rows = normals * free[self._owner]
-            gram = self._totals(flow[:, None, None] * rows[:, :, None] * rows[:, None])[stuck]
-            root, shift = np.sqrt(np.einsum("naa->na", gram)) + 1e-150, np.zeros(at.shape)
-            inverse = np.linalg.pinv(
-                np.nan_to_num(gram / root[:, None] / root[:, :, None]), 1e-15, hermitian=True
-            )
-            shift[stuck] = np.einsum("nab,nb->na", inverse, (pull * free)[stuck] / root) / root
-            kept = 1 - np.sum(rows * shift[self._owner], axis=1)
-            flow = flow * np.where(kept > 1e-6, kept, 0.0)
+            flow = self._cancelled(flow, normals * free[self._owner], pull * free, stuck)
         return np.where(stuck[self._owner], 0.0, flow), at
+
+    def _cancelled(self, flow: Array, normals: Array, pull: Array, stuck: Mask) -> Array:
+        """Scale the multipliers of the ``stuck`` owners, by least squares, to cancel ``pull``."""
+        gram = self._totals(flow[:, None, None] * normals[:, :, None] * normals[:, None])[stuck]
+        root = np.sqrt(np.einsum("naa->na", gram)) + 1e-150
+        scaled = np.nan_to_num(gram / root[:, None] / root[:, :, None])
+        inverse = np.linalg.pinv(scaled, 1e-15, hermitian=True)
+        shift = np.zeros(pull.shape)
+        shift[stuck] = np.einsum("nab,nb->na", inverse, pull[stuck] / root) / root
+        kept = 1 - np.sum(normals * shift[self._owner], axis=1)
+        return flow * np.where(kept > 1e-6, kept, 0.0)
 
     def _level_points(self, flow: Array) -> Array:
         """Move each slope to where the curvature of b cancels its pull, if anywhere."""
         problem, start = self._problem, self._answer.slopes
-        unit, weight = (
-            problem.frame.unit / problem.frame.widths,
-            problem.alpha[:, None] / self._size,
-        )
-        linear, curved = (
-            self._totals(flow[:, None] * self._steps),
-            self._totals(flow * self._divergence),
-        )
-        gross = self._totals(flow[:, None] * np.abs(self._steps))
+        unit = problem.frame.unit / problem.frame.widths
+        weight = problem.alpha[:, None] / self._size
+        linear = self._totals(flow[:, None] * self._steps)
+        curved = self._totals(flow * self._divergence)
+        gross = self._gross(flow)
 
         def minus_lagrangian(move: Array) -> tuple[Array, Array, Array]:
             q = start + move * unit
             level, rise, bend = self._coupling.level(q)
-            value = (
-                np.sum(linear * move * unit + weight * (q - problem.gradient) ** 2 / 2, axis=1)
-                + curved * level
-            )
+            distance = weight * (q - problem.gradient) ** 2 / 2
+            value = np.sum(linear * move * unit + distance, axis=1) + curved * level
             gradient = linear + weight * (q - problem.gradient) + curved[:, None] * rise
             hessian = curved[:, None, None] * bend + weight[:, :, None] * np.eye(len(unit))
             return -value, -gradient * unit, -hessian * np.outer(unit, unit)
 
-        at, box = (
-            start.copy(),
-            ((end - start) / unit for end in (problem.slope_lower, problem.slope_upper)),
-        )
-        for move, _, gradient in climb(minus_lagrangian, 0 * start, next(box), next(box), 6):
+        at = start.copy()
+        box = (problem.slope_lower - start) / unit, (problem.slope_upper - start) / unit
+        for move, _, gradient in climb(minus_lagrangian, np.zeros_like(start), *box, 6):
             level = (np.abs(gradient) <= 0.1 * _ROUNDING * gross * unit).all(axis=1)
             at[level] = (start + move * unit)[level]
         return at

@@ -12,12 +12,13 @@ from screenlang_backends.projection.problem import ProjectionAnswer, ProjectionP
 from screenlang_backends.records import Answer
 
 from .._algebra import latex
-from .._errors import InfeasibleError, ModelError, counted
+from .._errors import ModelError, counted
 from .._model import Model
 from .._numbers import real_number
 from .._tables import per_row
 from .check import check
 from .coupling import Perturbed
+from .diagnosis import refuse_if_infeasible
 from .solution import ProjectionSolution
 from .statement import Statement
 
@@ -67,15 +68,12 @@ class Projection(Model[ProjectionSolution]):
 
     def _repr_latex_(self) -> str:
         problem = self._problem
-        bend = r" + D_f(x_i, x_j) \, g_b(x_j, q_j)" * bool(problem.perturbation)
+        bend = r" + D_f(x_i, x_j) \, g_b(x_j, q_j)" if problem.perturbation else ""
         rows = [rf"u_i - u_j \ge (x_i - x_j) \cdot q_j{bend}"]
-        for name, ends in (
-            ("u", (problem.lower, problem.upper)),
-            ("q", (problem.slope_lower, problem.slope_upper)),
-        ):
-            rows += [rf"\underline {name}_j \le {name}_j \le \overline {name}_j"] * bool(
-                np.isfinite(ends).any()
-            )
+        if np.isfinite([problem.lower, problem.upper]).any():
+            rows.append(r"\underline u_j \le u_j \le \overline u_j")
+        if np.isfinite([problem.slope_lower, problem.slope_upper]).any():
+            rows.append(r"\underline q_j \le q_j \le \overline q_j")
         size = len(problem.points)
         misses = r"\beta_j (u_j - u^0_j)^2 + \alpha_j \lVert q_j - q^0_j \rVert^2"
         return latex.program(rf"\frac{{1}}{{{2 * size}}} \sum_j \left({misses}\right)", rows, "min")
@@ -98,10 +96,8 @@ class Projection(Model[ProjectionSolution]):
                 mimicker=none,
                 flow=np.empty(0),
             )
-        values, slopes = (
-            np.clip(answer.values, problem.lower, problem.upper),
-            np.clip(answer.slopes, problem.slope_lower, problem.slope_upper),
-        )
+        values = np.clip(answer.values, problem.lower, problem.upper)
+        slopes = np.clip(answer.slopes, problem.slope_lower, problem.slope_upper)
         return ProjectionSolution(
             objective=problem.distance(values, slopes),
             certificate=check(self._statement, replace(answer, values=values, slopes=slopes), tol),
@@ -112,50 +108,23 @@ class Projection(Model[ProjectionSolution]):
 
     def _adopt(self, answer: Any, candidate: Any) -> Answer:
         table = self._statement.table
-        values, *slopes = (
-            per_row(candidate[name], table, name, "point")
-            for name in ["value", *(f"d_{c}" for c in table)]
-        )
+        values = per_row(candidate["value"], table, "value", "point")
+        slopes = [per_row(candidate[f"d_{c}"], table, f"d_{c}", "point") for c in table]
         return replace(answer, values=values, slopes=np.column_stack(slopes))
 
     def _diagnose(self, time_left: float, failed: bool) -> None:
-        """Raise if the highest function under ``upper`` falls short of ``lower``."""
-        problem = self._problem
-        rows = np.flatnonzero(np.isfinite(problem.lower) | np.isfinite(problem.upper))
-        if not (failed and np.isfinite(problem.lower).any() and np.isfinite(problem.upper).any()):
-            return
-        ends = np.r_[problem.lower, problem.upper]
-        ends = ends[np.isfinite(ends)]
-        spread, highest = np.ptp(ends) + problem.frame.unit, []
-        # A point with no upper bound gets a far one. A shortfall must not depend on how far.
-        for far in (10, 1000):
-            cap = np.minimum(problem.upper[rows], ends.max() + far * spread)
-            under = envelope(problem.points[rows], cap, self._arguments["b"]).replace(
-                slope_lower=problem.slope_lower[rows], slope_upper=problem.slope_upper[rows]
-            )
-            found = under.solve(time_limit=max(time_left, 0) / 2, strict=False, progress=False)
-            highest.append(
-                found._values if found.status == "optimal" else np.full(len(rows), np.nan)
-            )
-        short = problem.lower[rows] - highest[1]
-        for k in np.flatnonzero(short > 1e-6 * spread + 100 * np.abs(highest[1] - highest[0]))[:1]:
-            raise InfeasibleError(
-                f"No {'b-' * bool(problem.perturbation)}convex function meets the bounds: the "
-                "others hold the value at point "
-                f"{self._statement.name(rows[k])} to {highest[1][k]:.6g}, and it must reach "
-                f"{problem.lower[rows[k]]:.6g}. "
-                "Loosen the bounds, or fix fewer points."
-            )
+        if failed:
+            refuse_if_infeasible(self, time_left)
 
     def _explanation(self) -> list[str]:
-        problem = self._problem
-        size, kind = len(problem.points), "b-convex" if problem.perturbation else "convex"
+        size = len(self._problem.points)
+        outlook = "The model is convex, so an answer can be certified as globally optimal."
+        if not self._problem.convex:
+            outlook = 'g is not provably convex, so the best status is "stationary".'
         return [
-            f"Projection on {kind} functions at {counted(size, 'point')}, with "
-            f"{counted(size * (size - 1), 'constraint')}.",
-            "The model is convex, so an answer can be certified as globally optimal."
-            if problem.convex
-            else 'g is not provably convex, so the best status is "stationary".',
+            f"Projection on {self._statement.kind} functions at {counted(size, 'point')}, "
+            f"with {counted(size * (size - 1), 'constraint')}.",
+            outlook,
             '"auto" picks interior, which keeps only the constraints that come near to binding.',
         ]
 
@@ -173,7 +142,8 @@ class Projection(Model[ProjectionSolution]):
         from screenlang_backends.screening.pyomo_model import export
 
         lifted = export(Lift.unscaled(self._statement.problem))
-        lifted.objective.expr, lifted.objective.sense = -lifted.objective.expr, pyo.minimize
+        lifted.objective.expr = -lifted.objective.expr
+        lifted.objective.sense = pyo.minimize
         return lifted
 
 

@@ -27,9 +27,8 @@ def fit(solution: ProjectionSolution, ax: Any) -> None:
         ax.plot(x, solution(x), label="fit")
         ax.legend()
     elif _surface(solution, ax, solution._values):
-        lines = ax.tricontour(
-            *problem.points.T, problem.target, 7, colors="white", linewidths=0.7, linestyles="--"
-        )
+        dashed = {"colors": "white", "linewidths": 0.7, "linestyles": "--"}
+        lines = ax.tricontour(*problem.points.T, problem.target, 7, **dashed)
         ax.clabel(lines, fontsize=7)
     else:
         ax.plot(problem.target, solution._values, ".")
@@ -40,9 +39,8 @@ def fit(solution: ProjectionSolution, ax: Any) -> None:
 def target(solution: ProjectionSolution, ax: Any) -> None:
     problem = solution._statement.problem
     if not _surface(solution, ax, problem.target):
-        ax.plot(
-            problem.points[:, 0], problem.target, ".", color="0.5", markersize=4, label="target"
-        )
+        across = problem.points[:, 0]
+        ax.plot(across, problem.target, ".", color="0.5", markersize=4, label="target")
         ax.set(xlabel=_names(solution)[0], ylabel="value")
     ax.set_title("The target")
 
@@ -60,15 +58,10 @@ def _surface(solution: ProjectionSolution, ax: Any, values: Array) -> bool:
 def slopes(solution: ProjectionSolution, ax: Any) -> None:
     """Show the first two slopes against each other, or a single one against its axis."""
     names, q = _names(solution), solution._slopes
-    alone = len(names) == 1
-    ax.plot(
-        solution._statement.problem.points[:, 0] if alone else q[:, 0],
-        q[:, 0 if alone else 1],
-        ".",
-        markersize=3,
-    )
-    ax.set(
-        xlabel=names[0] if alone else f"slope in {names[0]}",
-        ylabel=f"slope in {names[0 if alone else 1]}",
-        title="Slopes",
-    )
+    if len(names) == 1:
+        ax.plot(solution._statement.problem.points[:, 0], q[:, 0], ".", markersize=3)
+        ax.set(xlabel=names[0], ylabel=f"slope in {names[0]}")
+    else:
+        ax.plot(q[:, 0], q[:, 1], ".", markersize=3)
+        ax.set(xlabel=f"slope in {names[0]}", ylabel=f"slope in {names[1]}")
+    ax.set_title("Slopes")

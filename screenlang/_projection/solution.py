@@ -29,9 +29,8 @@ class ProjectionSolution(Solution):
     @cached_property
     def table(self) -> pd.DataFrame:
         """The points, the ``value``, and a slope ``d_x`` for each column ``x``."""
-        slopes = {
-            f"d_{c}": q for c, q in zip(self._statement.columns, self._slopes.T.copy(), strict=True)
-        }
+        columns = self._statement.columns
+        slopes = {f"d_{name}": self._slopes[:, k].copy() for k, name in enumerate(columns)}
         return self._statement.table.assign(value=self._values.copy(), **slopes)
 
     def __call__(self, points: Any) -> Array:
@@ -50,15 +49,14 @@ class ProjectionSolution(Solution):
         at = np.atleast_2d(at) if len(columns) > 1 or at.ndim > 1 else at.reshape(-1, 1)
         if at.shape[1:] != (len(columns),) or not np.isfinite(at).all():
             raise ModelError(
-                f"The new points have shape {at.shape}. Give rows of "
-                f"{counted(len(columns), 'finite number')}."
+                f"The new points have shape {at.shape}. "
+                f"Give rows of {counted(len(columns), 'finite number')}."
             )
         with np.errstate(all="ignore"):
             return self._statement.coupling.extension(self._values, self._slopes, at)
 
     def _story(self) -> list[str]:
-        problem = self._statement.problem
-        kind = "b-convex" if problem.perturbation else "convex"
+        problem, kind = self._statement.problem, self._statement.kind
         moved = np.abs(self._values - problem.target).max()
         return [
             f"The {kind} function on {counted(len(self._values), 'point')} is within {moved:.4g} "

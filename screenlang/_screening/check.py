@@ -8,6 +8,7 @@ import numpy as np
 
 from screenlang_backends.records import Array
 from screenlang_backends.screening.problem import ScreeningAnswer, tiles
+from screenlang_backends.stopping import or_infinite
 
 from .._solution import Certificate
 from .compile import Compiled, varying_part
@@ -46,19 +47,19 @@ def check(compiled: Compiled, answer: ScreeningAnswer, tol: float) -> Verdict:
     breaches.append(np.max(stray / np.maximum(np.abs(y).max(axis=0), 1e-300)))
     breaches += [_breach(compiled, c, y, average=False) for c in statement.each]
     breaches += [_breach(compiled, c, y, average=True) for c in statement.average]
-    violation = float(np.nan_to_num(np.max([0.0, *breaches]), nan=np.inf, posinf=np.inf))
+    violation = or_infinite(np.max([0.0, *breaches]))
 
     bound = gap = residual = None
     if not compiled.natural.convex:
         residual = _first_order_error(compiled, answer, scale, tol) / scale
-        if (
-            compiled.perturbed
-            and REACH * residual <= tol
-            and tangents_bound(compiled.natural, answer, answer.each[compiled.kept])
-        ):
-            bound, gap, residual = objective + REACH * residual * scale, REACH * residual, None
+        provable = compiled.perturbed and REACH * residual <= tol
+        if provable and tangents_bound(compiled.natural, answer, answer.each[compiled.kept]):
+            bound = objective + REACH * residual * scale
+            gap = REACH * residual
+            residual = None
     elif np.isfinite(ceiling := _upper_bound(compiled, answer, objective, scale, tol)):
-        bound, gap = ceiling, abs(ceiling - objective) / scale
+        bound = ceiling
+        gap = abs(ceiling - objective) / scale
     return Verdict(objective, Certificate(violation, bound, gap, residual, scale), temptation)
 
 
@@ -71,7 +72,8 @@ def money_scale(compiled: Compiled, y: Array, rents: Array) -> float:
     natural, stakes = compiled.natural, compiled.survey.stakes
     varying = natural.surplus.using(varying_part(natural.surplus)).at(np.arange(natural.size))
     sizes = np.abs(varying.value(compiled.forward(y))) + np.abs(rents - natural.outside)
-    size, floor = float(np.nan_to_num(natural.weights @ sizes)), compiled.survey.floor
+    size = float(np.nan_to_num(natural.weights @ sizes))
+    floor = compiled.survey.floor
     return min(size, 1e3 * stakes) if size > 1e-3 * floor else floor
 
 
@@ -82,14 +84,13 @@ def incentive_breaches(statement: Statement, y: Array, rents: Array) -> tuple[fl
         return stated, worst
     if pairs.listed is not None:
         owner, mimicker = pairs.listed
-        gains = (
-            statement.evaluate(statement.gain, y, owner, mimicker) + rents[owner] - rents[mimicker]
-        )
-        stated = np.max(gains, initial=0.0)
+        gains = statement.evaluate(statement.gain, y, owner, mimicker)
+        stated = np.max(gains + rents[owner] - rents[mimicker], initial=0.0)
     for owner, mimicker in tiles(statement.size):
         gains = statement.evaluate(statement.gain, y, owner, mimicker) - rents[mimicker]
         if gains.shape != (owner.size, mimicker.size):
             gains = gains + np.zeros((owner.size, 1))
+        # Nobody mimics themselves.
         same = np.arange(max(owner[0, 0], mimicker[0, 0]), min(owner[-1, 0], mimicker[0, -1]) + 1)
         gains[same - owner[0, 0], same - mimicker[0, 0]] = -np.inf
         tops = np.nan_to_num(gains.max(axis=1) + rents[owner[:, 0]], nan=np.inf, posinf=np.inf)
@@ -127,9 +128,8 @@ def _upper_bound(
         shortfall = -prices[prices < 0].sum()
         if not shortfall <= FLAT * scale / reach:
             return np.inf
-        return (
-            Lagrangian(compiled, trial, scale).ceiling(tol) - prices @ outside + shortfall * reach
-        )
+        ceiling = Lagrangian(compiled, trial, scale).ceiling(tol)
+        return ceiling - prices @ outside + shortfall * reach
 
     bound = with_flow(answer.flow)
     prices = participation_prices(compiled.statement, answer)
@@ -147,15 +147,14 @@ def _first_order_error(
     statement, y, rents = compiled.statement, answer.allocation, answer.rents
     prices = participation_prices(compiled.statement, answer)
     total = Lagrangian(compiled, answer, scale).first_order_gain(tol)
-    total += np.where(
-        prices > 0, prices * np.abs(rents - compiled.natural.outside), -prices * scale
-    ).sum()
+    over_outside = np.abs(rents - compiled.natural.outside)
+    total += np.where(prices > 0, prices * over_outside, -prices * scale).sum()
     total += answer.flow @ np.abs(incentive_slack(statement, answer))
     for condition, multipliers in zip(statement.each, answer.each, strict=True):
         total += np.abs(multipliers * statement.per_type(condition.excess, y)).sum()
     for condition, price in zip(statement.average, answer.average, strict=True):
         total += abs(price * statement.weights @ statement.per_type(condition.excess, y))
-    return float(np.nan_to_num(total, nan=np.inf, posinf=np.inf))
+    return or_infinite(total)
 
 
 def incentive_slack(statement: Statement, answer: ScreeningAnswer) -> Array:

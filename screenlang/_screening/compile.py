@@ -17,6 +17,7 @@ from screenlang_backends.screening.problem import Restriction, ScreeningAnswer, 
 from .._algebra.monotone import Change
 from .._algebra.symbolic import Translator
 from .._errors import InfeasibleError, ModelError
+from .._numbers import first_cell
 from .convexity import linearise, obstacle, rewritten, smooth_epigraph
 from .pairs import characteristics
 from .perturbed import has_perturbed_form
@@ -53,7 +54,9 @@ class Compiled:
     @cached_property
     def sizes(self) -> dict[str, float]:
         """How much each restriction changes over the variables' typical ranges."""
-        types, start, sizes = np.arange(self.natural.size), self.natural.start, {}
+        types = np.arange(self.natural.size)
+        start = self.natural.start
+        sizes = {}
         for restriction in self.natural.each + self.natural.average:
             with np.errstate(all="ignore"):
                 batch = restriction.formula.at(types)
@@ -107,9 +110,8 @@ class Compiled:
         """Put a menu in the user's variables and units into an answer to ``problem``."""
         z = answer.allocation.copy()
         z[:, : y.shape[1]] = self.forward(y) / self.survey.unit
-        return replace(
-            answer, allocation=z, rents=(rents - self.natural.outside.min()) / self.survey.stakes
-        )
+        rents = (rents - self.natural.outside.min()) / self.survey.stakes
+        return replace(answer, allocation=z, rents=rents)
 
     def restore(self, answer: ScreeningAnswer) -> ScreeningAnswer:
         """Put an answer to ``problem`` in the user's variables and units."""
@@ -136,16 +138,16 @@ def compile_statement(statement: Statement) -> Compiled:
     """Compile, unless a sweep's last model differs only in its weights, which no proof rests on."""
     if (kept := shelf.get()) is None:
         return _compile(statement)
-    key = cloudpickle.dumps(
-        {k: v for k, v in vars(statement).items() if k not in ("weights", "arguments")}
-    )
+    parts = {k: v for k, v in vars(statement).items() if k not in ("weights", "arguments")}
+    key = cloudpickle.dumps(parts)
     known, last = kept.get("screening", (None, None))
     if key != known:
-        kept["screening"] = key, (last := _compile(statement))
-        return last
-    compiled = replace(
-        last, statement=statement, natural=replace(last.natural, weights=statement.weights)
-    )
+        compiled = _compile(statement)
+        kept["screening"] = key, compiled
+        return compiled
+    natural = replace(last.natural, weights=statement.weights)
+    compiled = replace(last, statement=statement, natural=natural)
+    # Fills the cached property, so that a backend sees the same formulas and keeps its basis.
     vars(compiled)["problem"] = replace(last.problem, weights=statement.weights)
     return compiled
 
@@ -168,8 +170,9 @@ def _compile(statement: Statement) -> Compiled:
     _refuse_empty(statement, lower, upper, None)
     kept = []
     for k, restriction in enumerate(each):
-        sides = [sign * restriction.formula.expr for sign in (1, -1)[: 1 + restriction.equality]]
-        if not all([_tighten(lower, upper, surplus.using(side)) for side in sides]):  # noqa: C419
+        sides = [surplus.using(sign * restriction.formula.expr) for sign in restriction.signs]
+        implied = [_tighten(lower, upper, side) for side in sides]
+        if not all(implied):
             kept.append(k)
         _refuse_empty(statement, lower, upper, restriction.name)
 
@@ -193,7 +196,8 @@ def _compile(statement: Statement) -> Compiled:
     changes: dict[int, Change] = {}
     why_not = obstacle(problem)
     if why_not and (linear := linearise(problem, gain)) and obstacle(linear[0]) is None:
-        (problem, changes), why_not = linear, None
+        problem, changes = linear
+        why_not = None
     found = survey(problem)
     problem = replace(problem, start=found.start, convex=why_not is None)
     return Compiled(statement, problem, changes, lower, upper, kept, why_not, found)
@@ -204,19 +208,19 @@ def _plainly_affine(formula: Formula) -> Formula:
     if not formula.affine:
         return formula
     constant = formula.expr.xreplace(dict.fromkeys(formula.variables, sympy.S.Zero))
-    return formula.using(
-        sum((derivative(formula.expr, v) * v for v in formula.variables), constant)
-    )
+    slopes = (derivative(formula.expr, v) * v for v in formula.variables)
+    return formula.using(sum(slopes, constant))
 
 
 def _tighten(lower: Array, upper: Array, formula: Formula) -> bool:
     """Narrow the bounds by ``formula <= 0``, and say whether they now imply it."""
     used = [k for k, variable in enumerate(formula.variables) if formula.expr.has(variable)]
-    sources = [formula.data[s] for s in formula.expr.free_symbols if s in formula.data]
-    sides = {s.of_mimicker if isinstance(s, Column) else None for s in sources}
+    sides = {s.of_mimicker if isinstance(s, Column) else None for s in formula.sources.values()}
     if len(used) != 1 or not formula.affine or None in sides or len(sides) > 1:
         return False
-    types, zero, k = np.arange(len(lower)), np.zeros(lower.shape), used[0]
+    types = np.arange(len(lower))
+    zero = np.zeros(lower.shape)
+    k = used[0]
     slope = formula.using(derivative(formula.expr, formula.variables[k])).at(types).value(zero)
     level = formula.at(types).value(zero)
     with np.errstate(all="ignore"):
@@ -231,7 +235,8 @@ def _tighten(lower: Array, upper: Array, formula: Formula) -> bool:
 
 
 def _refuse_empty(statement: Statement, lower: Array, upper: Array, cause: str | None) -> None:
-    for row, k in np.argwhere(lower > upper)[:1]:
+    if cell := first_cell(lower > upper):
+        row, k = cell
         fact = (
             f"{statement.names[k]!r} would have to be at least {lower[row, k]:g} and at most "
             f"{upper[row, k]:g} for {statement.name(row)}"

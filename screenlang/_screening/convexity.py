@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from operator import methodcaller
 
 import numpy as np
 import sympy
@@ -27,9 +28,7 @@ def obstacle(problem: ScreeningProblem) -> str | None:
     if not convex(problem.surplus, -1, types):
         return "the surplus is not provably concave"
     for restriction in problem.each + problem.average:
-        if not all(
-            convex(restriction.formula, s, types) for s in (1, -1)[: 1 + restriction.equality]
-        ):
+        if not all(convex(restriction.formula, sign, types) for sign in restriction.signs):
             return f"{restriction.name} is not provably convex"
     if not problem.mimicking.affine:
         blocks = (block for block in problem.pairs.blocks() if len(block[0]))
@@ -75,14 +74,16 @@ def linearise(
             return None
         for variable in shape.free_symbols:
             known, common = shapes.get(variable, (sympy.S.Zero, coefficient))
-            if not (
-                ratio := sympy.cancel(coefficient / common) if known != 0 else 1 + known
-            ).is_number:
+            ratio = sympy.S.One if known == 0 else sympy.cancel(coefficient / common)
+            if not ratio.is_number:
                 return None
             shapes[variable] = (known + ratio * shape, common)
 
-    changes, lower, upper = {}, problem.lower.copy(), problem.upper.copy()
-    linear, new_variables = products.get(sympy.S.One, sympy.S.Zero), list(variables)
+    changes = {}
+    lower = problem.lower.copy()
+    upper = problem.upper.copy()
+    linear = products.get(sympy.S.One, sympy.S.Zero)
+    new_variables = list(variables)
     for variable, (shape, coefficient) in shapes.items():
         k = variables.index(variable)
         if not is_affine(shape, variables):
@@ -127,18 +128,16 @@ def smooth_epigraph(problem: ScreeningProblem) -> ScreeningProblem:
     while (kink := _innermost_kink(problem)) is not None:
         formula = problem.surplus.using(kink)
         side, options = branches(kink)
-        slopes = [
-            np.abs(formula.using(o).at(types).gradient(problem.start)).sum(1) for o in options
-        ]
-        unit = float(np.mean(slopes)) or 1.0
+        slopes = [formula.using(option).at(types).gradient(problem.start) for option in options]
+        unit = float(np.mean(np.abs(slopes).sum(axis=2))) or 1.0
         reach = Curvature(formula, problem.lower, problem.upper, types).range(kink)
         lower, upper = (end / unit + np.zeros(problem.size) for end in reach)
         margin = np.minimum(1.0, upper - lower) / 4
         start = formula.at(types).value(problem.start) / unit + side * margin
         extra = sympy.Dummy("kink", real=True)
-        variables, name = (*formula.variables, extra), f"kink {len(problem.names)}"
-        swap = {kink: unit * extra}
-        problem = rewritten(problem, lambda expr: expr.xreplace(swap), variables)  # noqa: B023
+        variables = (*formula.variables, extra)
+        name = f"kink {len(problem.names)}"
+        problem = rewritten(problem, methodcaller("xreplace", {kink: unit * extra}), variables)
         sides = [Formula(side * (o / unit - extra), variables, formula.data) for o in options]
         problem = replace(
             problem,
@@ -155,7 +154,7 @@ def _innermost_kink(problem: ScreeningProblem) -> sympy.Expr | None:
     """Find a kink of one type's own, with no other inside it."""
     for formula in problem.formulas:
         for kink in sympy.ordered(formula.expr.atoms(*KINKS)):
-            sources = [formula.data[s] for s in kink.free_symbols if s in formula.data]
+            sources = formula.using(kink).sources.values()
             own = all(isinstance(s, Column) and not s.of_mimicker for s in sources)
             if own and not any(argument.has(*KINKS) for argument in kink.args):
                 return kink

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -16,7 +15,7 @@ from screenlang_backends.screening import interior
 from screenlang_backends.screening.problem import Restriction, ScreeningAnswer, ScreeningProblem
 
 from .._algebra.tape import Term
-from .._errors import InfeasibleError, UnboundedError, listing
+from .._errors import InfeasibleError, UnboundedError, listing, together
 from .._variables import Real
 from .compile import Compiled
 from .convexity import obstacle, rewritten
@@ -34,34 +33,32 @@ def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
     They come from the problem of least breach. It needs convex constraints, but no concave surplus.
     """
     problem, kept = compiled.problem, len(compiled.kept)
-    if not problem.convex and obstacle(
-        replace(problem, surplus=problem.surplus.using(sympy.S.Zero))
-    ):
+    constraints_alone = replace(problem, surplus=problem.surplus.using(sympy.S.Zero))
+    if not problem.convex and obstacle(constraints_alone):
         return
-    control = Control(1e-6, None if math.isinf(seconds) else seconds)
-    raw = next(interior.solve(_elastic(problem, kept), control, max_iterations=200))
+    raw = next(interior.solve(_elastic(problem, kept), Control(1e-6, seconds), max_iterations=200))
     each = _folded(problem.each[:kept], raw.each)
-    answer = compiled.restore(
-        replace(raw, each=each, average=_folded(problem.average, raw.average))
-    )
+    average = _folded(problem.average, raw.average)
+    answer = compiled.restore(replace(raw, each=each, average=average))
     stakes = compiled.survey.stakes
     ceiling = Lagrangian(compiled, answer, stakes, surplus=False).ceiling(1e-6)
     ceiling += np.abs(net_outflow(answer)).sum() * REACH * (stakes + np.ptp(answer.rents))
     if ceiling < -1e-9 * stakes:
-        raise InfeasibleError(_conflict(compiled, raw, each, _folded(problem.average, raw.average)))
+        raise InfeasibleError(_conflict(compiled, raw, each, average))
 
 
 def _elastic(problem: ScreeningProblem, kept: int) -> ScreeningProblem:
     """Let each type pay for a breach of its constraints. Equalities become two inequalities."""
     breach, price = sympy.Dummy("breach", real=True), sympy.Dummy("price", real=True)
     variables = (*problem.surplus.variables, breach)
-    wide, ones = rewritten(problem, lambda expr: expr, variables), np.ones(problem.size)
+    wide = rewritten(problem, lambda expr: expr, variables)
+    ones = np.ones(problem.size)
 
     def loosened(restrictions: tuple[Restriction, ...]) -> tuple[Restriction, ...]:
         return tuple(
             Restriction(r.name, r.formula.using(sign * r.formula.expr - breach))
             for r in restrictions
-            for sign in (1, -1)[: 1 + r.equality]
+            for sign in r.signs
         )
 
     def reweighted(r: Restriction) -> Restriction:
@@ -100,17 +97,19 @@ def _conflict(compiled: Compiled, raw: ScreeningAnswer, each: Array, average: Ar
     where = ""
     if not any(restriction.name in names for restriction in natural.average):
         where = f" The conflict is worst for {statement.name(np.argmax(raw.allocation[:, -1]))}."
-    bounded = np.isfinite(compiled.lower).any() or np.isfinite(compiled.upper).any()
+    within = widen = ""
+    if np.isfinite(compiled.lower).any() or np.isfinite(compiled.upper).any():
+        within, widen = " within the bounds of the allocation", ", or widen the bounds"
     return (
-        f"No menu satisfies {listing(names)}{' together' * (len(names) > 1)}"
-        f"{' within the bounds of the allocation' * bool(bounded)}.{where} "
-        f"Loosen or drop a constraint{', or widen the bounds' * bool(bounded)}."
+        f"No menu satisfies {listing(names)}{together(len(names))}{within}.{where} Loosen or drop "
+        f"a constraint{widen}."
     )
 
 
 def refuse_if_unbounded(model: Screening, seconds: float) -> None:
     """Raise if checked menus in ever larger boxes keep raising the objective as fast."""
-    compiled, deadline = model._compiled, time.perf_counter() + seconds
+    compiled = model._compiled
+    deadline = time.perf_counter() + seconds
     if np.isfinite(compiled.lower).all() and np.isfinite(compiled.upper).all():
         return
     found = []
@@ -134,7 +133,8 @@ def refuse_if_unbounded(model: Screening, seconds: float) -> None:
         if _spends_an_average(compiled, near, far):
             return
         row, k = np.unravel_index(np.argmax(np.abs(far - near)), far.shape)
-        name, up = compiled.statement.names[k], far[row, k] > near[row, k]
+        name = compiled.statement.names[k]
+        up = far[row, k] > near[row, k]
         raise UnboundedError(
             f"The surplus is unbounded: the objective grows without limit as {name!r} "
             f"{'rises' if up else 'falls'} for {compiled.statement.name(row)}. Give {name!r} "
@@ -163,7 +163,8 @@ def _box(compiled: Compiled, radius: float) -> dict[str, Real]:
         point = natural.start + units * compiled.survey.unit
         return compiled.backward(np.clip(point, natural.lower, natural.upper))
 
-    centre, ends = moved(0), (moved(-radius), moved(radius))
+    centre = moved(0)
+    ends = (moved(-radius), moved(radius))
     size = radius * np.abs(moved(0.1) - centre).max(axis=0)
     lower, upper = np.fmin(*ends), np.fmax(*ends)
     for k in compiled.changes:

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from screenlang_backends.formula import derivative
-from screenlang_backends.records import Array, Mask
+from screenlang_backends.records import Array, Index, Mask
 from screenlang_backends.screening.problem import ScreeningAnswer
 
 from .._algebra.concave import climb
@@ -45,32 +45,33 @@ class Lagrangian:
         self._has_surplus = surplus
         self._unit = compiled.survey.unit
         self.point = compiled.forward(answer.allocation) / self._unit
+        self._lower = compiled.natural.lower / self._unit
+        self._upper = compiled.natural.upper / self._unit
         # Stay a hair inside the bounds, where a root or a logarithm still has a slope.
-        self._lower, self._upper = (
-            compiled.natural.lower / self._unit,
-            compiled.natural.upper / self._unit,
-        )
         hair = np.minimum(1e-14 * (1e-6 + np.abs(self.point)), (self._upper - self._lower) / 4)
         self._inside = (self._lower + hair, self._upper - hair)
-        self._parts: list[tuple[Term, Any]] = [(statement.surplus, statement.weights)] * surplus
-        self._parts += [
-            (c.excess, -m) for c, m in zip(statement.each, answer.each, strict=True) if m.any()
-        ]
+        # Each function of a type's own allocation, with its weight.
+        self._parts: list[tuple[Term, Any]] = []
+        if surplus:
+            self._parts.append((statement.surplus, statement.weights))
+        for condition, multipliers in zip(statement.each, answer.each, strict=True):
+            if multipliers.any():
+                self._parts.append((condition.excess, -multipliers))
         for condition, price in zip(statement.average, answer.average, strict=True):
             self._parts.append((condition.excess, -price * statement.weights))
-        terms = [term for term, _ in self._parts] + [statement.gain] * bool(len(answer.flow))
-        nodes = (node for term in terms if term is not None for node in walk(term))
+        terms = [term for term, _ in self._parts]
+        if statement.gain is not None and len(answer.flow):
+            terms.append(statement.gain)
+        nodes = (node for term in terms for node in walk(term))
         self._kinked = any(n.operation in KINKED and CHOICE in n.roles for n in nodes)
 
     def derivatives(self, point: Array, softness: float = 0.0) -> tuple[Array, Array, Array]:
         """Return each type's value, gradient and Hessian, with kinks rounded over ``softness``."""
         statement, answer = self._statement, self._answer
         size, width = point.shape
-        value, gradient, hessian = (
-            np.zeros(size),
-            np.zeros((width, size)),
-            np.zeros((width, width, size)),
-        )
+        value = np.zeros(size)
+        gradient = np.zeros((width, size))
+        hessian = np.zeros((width, width, size))
         for term, weight in self._parts:
             jet = self._jet(term, point, slice(None), None, softness)
             value += weight * jet.value
@@ -80,19 +81,13 @@ class Lagrangian:
         step = max(1, 2_000_000 // width**2)
         for begin in range(0, len(answer.flow), step):
             assert statement.gain is not None
-            owner, mimicker, flow = (
-                x[begin : begin + step] for x in (answer.owner, answer.mimicker, answer.flow)
-            )
-            jet = self._jet(statement.gain, point, owner, mimicker, softness)
-            for total, part in (
-                (value, jet.value),
-                (gradient, jet.gradient),
-                (hessian, jet.hessian),
-            ):
-                if part is not None:
-                    part = np.broadcast_to(flow * part, (*total.shape[:-1], len(flow)))
-                    for at in np.ndindex(total.shape[:-1]):
-                        total[at] -= np.bincount(owner, part[at], size)
+            batch = slice(begin, begin + step)
+            owner, flow = answer.owner[batch], answer.flow[batch]
+            jet = self._jet(statement.gain, point, owner, answer.mimicker[batch], softness)
+            _subtract_by_owner(value, flow * jet.value, owner)
+            _subtract_by_owner(gradient, flow * jet.gradient, owner)
+            if jet.hessian is not None:
+                _subtract_by_owner(hessian, flow * jet.hessian, owner)
         gradient[(self._lower == self._upper).T & ~np.isfinite(gradient)] = 0.0
         return value, gradient.T, np.moveaxis(hessian, -1, 0)
 
@@ -101,7 +96,8 @@ class Lagrangian:
         return self.derivatives(np.clip(self.point, *self._inside))[1]
 
     def _jet(self, term: Term, point: Array, owner: Any, mimicker: Any, softness: float) -> Jet:
-        choice, axes = {}, np.eye(point.shape[1])[:, :, None]
+        choice = {}
+        axes = np.eye(point.shape[1])[:, :, None]
         for k, name in enumerate(self._statement.names):
             z = point[:, k][owner] * self._unit[k]
             choice[name] = jet = Jet(z, self._unit[k] * axes[k], None, softness)
@@ -130,20 +126,24 @@ class Lagrangian:
     def ceiling(self, tol: float) -> float:
         """Return a bound on the sum of the types' maxima. It may be infinite."""
         point = origin = np.clip(self.point, *self._inside)
-        weights, curved = self._statement.weights[:, None], self._curved()
+        weights = self._statement.weights[:, None]
+        curved = self._curved()
         flat = FLAT * self._scale * (weights + 1 / len(weights))
         # A light type can take a huge allocation for little of an Average, so unless the surplus
         # curves to stop that, its slope must also be small against its own weight.
         steepest = np.where(curved | (weights == 0), np.inf, 2 * FLAT * self._scale * weights)
-        highest, attained = np.full(len(point), np.inf), np.full(len(point), -np.inf)
+        highest = np.full(len(point), np.inf)
+        attained = np.full(len(point), -np.inf)
         for softness in 10.0 ** -np.arange(4, 12) if self._kinked else [0.0]:
             smooth = partial(self.derivatives, softness=softness)
             trials = climb(smooth, point, *self._inside, 40, flat)
             top = np.full(len(point), -np.inf)
             for trial, value, gradient in itertools.islice(trials, 15 if self._kinked else None):
-                point, top = np.where((value > top)[:, None], trial, point), np.fmax(top, value)
+                point = np.where((value > top)[:, None], trial, point)
+                top = np.fmax(top, value)
                 exact = self._values(trial) if self._kinked else value
-                room, span = self._room(trial, gradient), 1 + np.abs(trial)
+                room = self._room(trial, gradient)
+                span = 1 + np.abs(trial)
                 level = np.abs(gradient) <= np.minimum(flat / span, steepest)
                 room = np.where(level, np.minimum(room, REACH * span), room)
                 # Rounding a kink lifts the tangent by no more than it lowers the value.
@@ -174,12 +174,18 @@ class Lagrangian:
         return float(least.sum())
 
 
+def _subtract_by_owner(total: Array, terms: Array, owner: Index) -> None:
+    """The last axis runs over types in ``total``, and over pairs in ``terms``."""
+    terms = np.broadcast_to(terms, (*total.shape[:-1], len(owner)))
+    for at in np.ndindex(total.shape[:-1]):
+        total[at] -= np.bincount(owner, terms[at], total.shape[-1])
+
+
 def net_outflow(answer: ScreeningAnswer) -> Array:
     """Return D*v: each type's multipliers as mimicker, less those as the type mimicked."""
     size = len(answer.rents)
-    return np.bincount(answer.mimicker, answer.flow, size) - np.bincount(
-        answer.owner, answer.flow, size
-    )
+    outflow = np.bincount(answer.mimicker, answer.flow, size)
+    return outflow - np.bincount(answer.owner, answer.flow, size)
 
 
 def participation_prices(statement: Statement, answer: ScreeningAnswer) -> Array:
@@ -193,7 +199,10 @@ def balanced_flow(answer: ScreeningAnswer, prices: Array) -> Array:
     What one type no longer passes on, the types that it mimics no longer receive. The cuts
     therefore solve a linear system, which ends at the types whose price can absorb them.
     """
-    size, owner, mimicker, flow = len(prices), answer.owner, answer.mimicker, answer.flow
+    size = len(prices)
+    owner = answer.owner
+    mimicker = answer.mimicker
+    flow = answer.flow
     outflow = np.bincount(mimicker, flow, size)
     passes = (prices < -10 * prices[prices < 0].sum()) & (outflow > 0)
     kept = passes[owner] & (flow > 1e-14 * flow.max())

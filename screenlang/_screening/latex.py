@@ -12,11 +12,9 @@ from .statement import Statement
 
 def _own(value: Any) -> str:
     term = getattr(value, "term", value)
-    return (
-        latex.formula(term, {TYPE: "i", CHOICE: "i"})
-        if isinstance(term, Term)
-        else latex.number(term)
-    )
+    if isinstance(term, Term):
+        return latex.formula(term, {TYPE: "i", CHOICE: "i"})
+    return latex.number(term)
 
 
 def _pair(term: Term) -> str:
@@ -25,9 +23,8 @@ def _pair(term: Term) -> str:
 
 def mathematics(statement: Statement) -> str:
     rent = "U_i" if statement.rent_weight == 1 else rf"{latex.number(statement.rent_weight)}\,U_i"
-    objective = (
-        rf"\sum_{{i=1}}^{{{statement.size}}} w_i \left({_own(statement.surplus)} - {rent}\right)"
-    )
+    net = f"{_own(statement.surplus)} - {rent}"
+    objective = rf"\sum_{{i=1}}^{{{statement.size}}} w_i \left({net}\right)"
     rows = []
     for constraint in statement.arguments["constraints"]:
         if isinstance(constraint, IR):
@@ -40,9 +37,8 @@ def mathematics(statement: Statement) -> str:
     for c in statement.each:
         rows.append(f"{_own(c.left)} {latex.RELATIONS[c.sense]} {_own(c.right)}")
     for c in statement.average:
-        rows.append(
-            rf"\sum_i w_i \left({_own(c.left)}\right) {latex.RELATIONS[c.sense]} {_own(c.right)}"
-        )
+        mean = rf"\sum_i w_i \left({_own(c.left)}\right)"
+        rows.append(f"{mean} {latex.RELATIONS[c.sense]} {_own(c.right)}")
     for name, variable in statement.arguments["allocation"].items():
         rows.append(latex.between(variable, f"{latex.name(name)}_i", {TYPE: "i"}))
     return latex.program(objective, rows)

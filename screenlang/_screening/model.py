@@ -13,7 +13,7 @@ from screenlang_backends.reuse import shelf
 from screenlang_backends.screening.problem import ScreeningAnswer, ScreeningProblem
 
 from .._constraints import Constraint, without_incentives
-from .._errors import UnboundedError, counted, listing, quote
+from .._errors import UnboundedError, counted, listing, quoted
 from .._model import Model
 from .._tables import per_row
 from .._variables import Real
@@ -58,6 +58,7 @@ class Screening(Model[ScreeningSolution]):
 
     _family = "screening"
     _statement: Statement
+    _compiled: Compiled
 
     def __init__(
         self,
@@ -84,8 +85,6 @@ class Screening(Model[ScreeningSolution]):
         vars(self).update(_statement=statement, _arguments=statement.arguments)
         with np.errstate(all="ignore"):
             vars(self)["_compiled"] = compile_statement(statement)
-
-    _compiled: Compiled
 
     @property
     def types(self) -> pd.DataFrame:
@@ -118,10 +117,13 @@ class Screening(Model[ScreeningSolution]):
         return self._compiled.problem
 
     def _automatic(self) -> list[str]:
-        spares = ["cvxpy:clarabel", "pyomo:pounce"]
+        names = ["interior"]
         # From the last point's basis, a small linear program takes only a few pivots.
-        warm = shelf.get() is not None and self._statement.size <= 400 and self._problem.linear
-        return ["simplex"] * warm + ["interior"] + spares * (self._statement.pairs.count <= _SMALL)
+        if shelf.get() is not None and self._statement.size <= 400 and self._problem.linear:
+            names.insert(0, "simplex")
+        if self._statement.pairs.count <= _SMALL:
+            names += ["cvxpy:clarabel", "pyomo:pounce"]
+        return names
 
     def _judge(self, answer: Answer, tol: float) -> ScreeningSolution:
         found = tidy(self._compiled, answer if isinstance(answer, ScreeningAnswer) else None, tol)
@@ -136,10 +138,8 @@ class Screening(Model[ScreeningSolution]):
         )
 
     def _adopt(self, answer: Any, candidate: Any) -> Answer:
-        table = self._statement.table
-        y = np.column_stack(
-            [per_row(candidate[name], table, name) for name in self._statement.names]
-        )
+        table, names = self._statement.table, self._statement.names
+        y = np.column_stack([per_row(candidate[name], table, name) for name in names])
         return self._compiled.adopt(answer, y, per_row(candidate["rent"], table, "rent"))
 
     def _diagnose(self, time_left: float, failed: bool) -> None:
@@ -153,23 +153,25 @@ class Screening(Model[ScreeningSolution]):
             if statement.pairs.count and (statement.each or statement.average):
                 diagnosis.refuse_if_infeasible(self.first_best()._compiled, time_left)
             diagnosis.refuse_if_infeasible(compiled, time_left)
+        # A surplus that ran away in the survey is tested before solving, and any other after.
         if failed != compiled.survey.escapes:
             diagnosis.refuse_if_unbounded(self, time_left)
 
     def _explanation(self) -> list[str]:
         compiled, statement, problem = self._compiled, self._statement, self._compiled.natural
-        pairs, shape = statement.pairs.count, "linear" if problem.linear else "convex"
-        names = listing([quote(name) for name in statement.names])
+        pairs = statement.pairs.count
+        shape = "linear" if problem.linear else "convex"
+        names = quoted(statement.names)
         lines = [
             f"Screening of {counted(statement.size, 'type')}, each allocated {names}.",
-            f"There are {counted(pairs, 'incentive constraint')}, {len(statement.each)} Each "
-            f"and {len(statement.average)} Average.",
+            f"There are {counted(pairs, 'incentive constraint')}, "
+            f"{len(statement.each)} Each and {len(statement.average)} Average.",
         ]
         for k, change in compiled.changes.items():
             shown = str(change.forward).replace(change.old.name, statement.names[k])
             lines.append(
-                f"The gain from mimicking is linear in {shown}, which replaces "
-                f"{statement.names[k]}."
+                f"The gain from mimicking is linear in {shown}, "
+                f"which replaces {statement.names[k]}."
             )
         if compiled.obstacle is None:
             lines.append(

@@ -32,11 +32,9 @@ def stated_pairs(scope: Scope, gain: Term | None, rule: Traced | str | None) -> 
                 "pairs does not return True or False. Write it as lambda i, j: i.a > j.a."
             )
         return Pairs(size, rule=PairData(scope, rule.term))
-    return (
-        Pairs(size, listed=local_pairs(characteristics(scope, gain)))
-        if rule == "local"
-        else Pairs(size)
-    )
+    if rule == "local":
+        return Pairs(size, listed=local_pairs(characteristics(scope, gain)))
+    return Pairs(size)
 
 
 def characteristics(scope: Scope, gain: Term) -> Array:

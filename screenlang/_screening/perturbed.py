@@ -30,26 +30,22 @@ def has_perturbed_form(problem: ScreeningProblem) -> bool:
     if not all(sympy.cancel(shapes[shape] / shapes[curved[0]]).is_number for shape in curved):
         return False
     g = sum(shape * sympy.cancel(shapes[shape] / shapes[curved[0]]) for shape in curved)
-    return bool(
-        np.all(
-            Curvature(gain.using(g), problem.lower, problem.upper, np.arange(problem.size)).convex(
-                g
-            )
-        )
-    )
+    curvature = Curvature(gain.using(g), problem.lower, problem.upper, np.arange(problem.size))
+    return bool(np.all(curvature.convex(g)))
 
 
 def tangents_bound(problem: ScreeningProblem, answer: ScreeningAnswer, each: Array) -> bool:
     """Say whether every type's Lagrangian provably lies under its tangent at the answer."""
-    types, variables = np.arange(problem.size), problem.surplus.variables
+    types = np.arange(problem.size)
+    variables = problem.surplus.variables
+    y = answer.allocation
+    # Each function of the allocation that is in the Lagrangian, with its weight for each type.
     weights: dict[sympy.Expr, Array] = {}
 
     def add(formula: Formula, weight: Array, owner: Any = types, mimicker: Any = None) -> bool:
         products = separate(formula.expr, set(variables))
         for shape, factor in (products or {}).items():
-            share = weight * formula.using(factor).at(owner, mimicker).value(
-                answer.allocation[owner]
-            )
+            share = weight * formula.using(factor).at(owner, mimicker).value(y[owner])
             weights[shape] = weights.get(shape, 0.0) + np.bincount(owner, share, problem.size)
         return products is not None
 
@@ -64,20 +60,19 @@ def tangents_bound(problem: ScreeningProblem, answer: ScreeningAnswer, each: Arr
     ]
     # A root or logarithm of h lies under its tangent in h. Where it counts in favour, use that.
     for shape in list(weights):
-        if isinstance(shape, sympy.log) or (
-            shape.is_Pow and shape.exp.is_number and 0 < shape.exp < 1
-        ):
-            inner, favour = problem.surplus.using(shape.args[0]), np.maximum(weights[shape], 0.0)
+        is_root = shape.is_Pow and shape.exp.is_number and 0 < shape.exp < 1
+        if is_root or isinstance(shape, sympy.log):
+            inner = problem.surplus.using(shape.args[0])
+            favour = np.maximum(weights[shape], 0.0)
             power = float(shape.exp) if shape.is_Pow else 0.0
-            slope = (power or 1.0) * inner.at(types).value(answer.allocation) ** (power - 1)
+            slope = (power or 1.0) * inner.at(types).value(y) ** (power - 1)
             if inner.expr.is_Add:
                 weights[shape] = weights[shape] - favour
                 parts.append(add(inner, favour * slope))
+    if not (all(parts) and np.isfinite(list(weights.values())).all()):
+        return False
     columns = {sympy.Dummy(real=True): Column(weight) for weight in weights.values()}
     majorant = sympy.Add(*(c * shape for c, shape in zip(columns, weights, strict=True)))
-    curvature = Curvature(
-        Formula(majorant, variables, columns), problem.lower, problem.upper, types
-    )
-    return all(parts) and bool(
-        np.isfinite(list(weights.values())).all() and np.all(curvature.convex(majorant, -1))
-    )
+    formula = Formula(majorant, variables, columns)
+    curvature = Curvature(formula, problem.lower, problem.upper, types)
+    return bool(np.all(curvature.convex(majorant, -1)))

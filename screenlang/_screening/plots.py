@@ -13,8 +13,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import FancyArrowPatch
 
+from screenlang_backends.records import Array
+
 from .._algebra.tape import CHOICE, walk
-from .._errors import ModelError, listing, quote, suggestion
+from .._errors import ModelError, quote, quoted, suggestion
 from .._plotting import label_ticks, plain
 
 if TYPE_CHECKING:
@@ -51,7 +53,7 @@ def _require_columns(table: pd.DataFrame, names: list[Any]) -> None:
         if name not in table:
             raise ModelError(
                 f"There is no column {quote(name)} to plot.{suggestion(name, table)} "
-                f"Choose among {listing([quote(column) for column in table], most=20)}."
+                f"Choose among {quoted(table, most=20)}."
             )
 
 
@@ -103,7 +105,8 @@ def over_types(
     across, *rest = _type_space(solution, ax, x, y)
     ax.set_title(f"{plain(column)} by type")
     if not rest:
-        order, line = np.argsort(across), "-" if len(np.unique(across)) == len(across) else ""
+        order = np.argsort(across)
+        line = "-" if len(np.unique(across)) == len(across) else ""
         ax.plot(across[order], values[order], line + ("o" if len(values) <= 40 or not line else ""))
         ax.set_ylabel(plain(column))
         return
@@ -124,56 +127,31 @@ def binding(solution: ScreeningSolution, ax: Any, x: Any = None, y: Any = None) 
     if len(coordinates) == 1:
         coordinates.append(answer.rents)
         ax.set_ylabel("rent")
-    points, rentless, dot = (
-        np.column_stack(coordinates),
-        solution._rentless,
-        _dot(len(answer.rents)),
-    )
-    ax.scatter(*points[~rentless].T, s=dot / 2, color="0.6", linewidths=0, label="earns a rent")
-    ax.scatter(
-        *points[rentless].T, s=dot, color="tab:green", linewidths=0, label="no rent", zorder=3
-    )
-    tails, heads = points[answer.mimicker[rows]], points[answer.owner[rows]]
+    points = np.column_stack(coordinates)
+    dot = _dot(len(answer.rents))
+    earning, rentless = points[~solution._rentless].T, points[solution._rentless].T
+    ax.scatter(*earning, s=dot / 2, color="0.6", linewidths=0, label="earns a rent")
+    ax.scatter(*rentless, s=dot, color="tab:green", linewidths=0, label="no rent", zorder=3)
     strength = np.sqrt(answer.flow[rows] / answer.flow[rows].max(initial=1e-300))
-    if len(rows) <= 400:
-        shrink = np.sqrt(dot) / 2
-        for tail, head, weight in zip(tails, heads, strength, strict=True):
-            style = {
-                "linewidth": 0.4 + 1.8 * weight,
-                "mutation_scale": 4 + np.sqrt(dot),
-                "color": "tab:blue",
-            }
-            ax.add_patch(
-                FancyArrowPatch(
-                    tail,
-                    head,
-                    arrowstyle="-|>",
-                    connectionstyle="arc3,rad=0.12",
-                    shrinkA=shrink,
-                    shrinkB=shrink,
-                    **style,
-                )
-            )  # type: ignore[arg-type]
-    elif len(rows) <= 4000:
-        arrows = {
-            "angles": "xy",
-            "scale_units": "xy",
-            "scale": 1.15,
-            "width": 0.002,
-            "headwidth": 4,
-        }
-        ax.quiver(
-            *tails.T, *(heads - tails).T, color="tab:blue", alpha=0.3 + 0.7 * strength, **arrows
-        )
-    else:  # Arrowheads would be smaller than a pixel.
-        ax.add_collection(
-            LineCollection(list(np.stack([tails, heads], axis=1)), linewidths=0.1 + strength)
-        )
+    _arrows(ax, points[answer.mimicker[rows]], points[answer.owner[rows]], strength, dot)
     ax.set_title("Binding incentive constraints")
-    ax.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.12),
-        ncols=2,
-        frameon=False,
-        markerscale=np.sqrt(50 / dot),
-    )
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "ncols": 2}
+    ax.legend(**below, frameon=False, markerscale=np.sqrt(50 / dot))
+
+
+def _arrows(ax: Any, tails: Array, heads: Array, strength: Array, dot: float) -> None:
+    """Draw curved arrows, straight ones or mere lines, as their number allows."""
+    if len(tails) <= 400:
+        gap = np.sqrt(dot) / 2
+        for tail, head, weight in zip(tails, heads, strength, strict=True):
+            arrow = FancyArrowPatch(tail, head, arrowstyle="-|>", shrinkA=gap, shrinkB=gap)
+            arrow.set_connectionstyle("arc3,rad=0.12")
+            arrow.set(linewidth=0.4 + 1.8 * weight, mutation_scale=4 + 2 * gap, color="tab:blue")
+            ax.add_patch(arrow)
+    elif len(tails) <= 4000:
+        in_data_units = {"angles": "xy", "scale_units": "xy", "scale": 1.15}
+        look = {"color": "tab:blue", "alpha": 0.3 + 0.7 * strength, "width": 0.002, "headwidth": 4}
+        ax.quiver(*tails.T, *(heads - tails).T, **in_data_units, **look)
+    else:  # Arrowheads would be smaller than a pixel.
+        lines = list(np.stack([tails, heads], axis=1))
+        ax.add_collection(LineCollection(lines, linewidths=0.1 + strength))

@@ -16,8 +16,8 @@ from screenlang_backends.records import Array, Index
 from screenlang_backends.screening.problem import tiles
 from screenlang_backends.screening.working_set import WorkingSet, neighbouring_pairs
 
-from .._errors import InfeasibleError, ModelError, listing, suggestion
-from .._numbers import real_array
+from .._errors import InfeasibleError, ModelError, listing, not_finite, quoted, suggestion
+from .._numbers import first_cell, first_true, real_array
 from .._tables import in_row_order, per_row
 from .compile import Compiled
 from .statement import Statement
@@ -39,10 +39,9 @@ def implement(compiled: Compiled, allocation: Any) -> Array:
     size = 0.0
     for end in np.lexsort(compiled.natural.position.T)[[0, -1]]:
         gains = statement.evaluate(statement.gain, y, mimicker=[end]) + np.zeros(len(y))
-        if not np.isfinite(gains).all():
+        if (row := first_true(~np.isfinite(gains))) is not None:
             raise ModelError(
-                "The utility is undefined at the allocation of "
-                f"{statement.name(np.argmin(np.isfinite(gains)))}. "
+                f"The utility is undefined at the allocation of {statement.name(row)}. "
                 "Keep the allocation within the bounds."
             )
         size = max(size, np.abs(gains).max())
@@ -50,11 +49,10 @@ def implement(compiled: Compiled, allocation: Any) -> Array:
         return least_rents(statement, y, outside, compiled.natural.position, 1e-7 * size)
     except Cycle as cycle:
         raise InfeasibleError(
-            "No prices implement this allocation. If "
-            f"{listing([statement.name(j) for j in cycle.types])} "
-            "each took the next one's allocation, and the last the first's, they would gain "
-            f"{cycle.gain:.4g} "
-            "in total. Give each allocation to the type that values it more.",
+            "No prices implement this allocation. "
+            f"If {listing([statement.name(j) for j in cycle.types])} each took the next one's "
+            f"allocation, and the last the first's, they would gain {cycle.gain:.4g} in total. "
+            "Give each allocation to the type that values it more.",
             list(statement.table.index[cycle.types]),
         ) from None
 
@@ -62,26 +60,26 @@ def implement(compiled: Compiled, allocation: Any) -> Array:
 def _as_array(statement: Statement, allocation: Any) -> Array:
     names, table = statement.names, statement.table
     if isinstance(allocation, Mapping | pd.DataFrame):
-        for name in (name for name in names if name not in allocation):
-            raise ModelError(
-                f"The allocation has no column {name!r}.{suggestion(name, allocation)} "
-                f"Give {listing([repr(name) for name in names])}."
-            )
-        y = np.column_stack(
-            [per_row(allocation[name], table, f"Column {name!r}") for name in names]
-        )
+        for name in names:
+            if name not in allocation:
+                raise ModelError(
+                    f"The allocation has no column {name!r}.{suggestion(name, allocation)} "
+                    f"Give {quoted(names)}."
+                )
+        y = np.column_stack([per_row(allocation[n], table, f"Column {n!r}") for n in names])
     else:
         y = real_array(in_row_order(allocation, table, "the allocation"), "The allocation")
         y = y[:, None] if y.ndim == 1 else y
     if y.shape != (statement.size, len(names)):
         raise ModelError(
-            f"The allocation has shape {y.shape}. Give {statement.size:,} rows, one for each type, "
-            f"with the columns {listing([repr(name) for name in names])}."
+            f"The allocation has shape {y.shape}. "
+            f"Give {statement.size:,} rows, one for each type, with the columns {quoted(names)}."
         )
-    for row, k in np.argwhere(~np.isfinite(y))[:1]:
-        shown = "NaN" if np.isnan(y[row, k]) else "infinite"
+    if cell := first_cell(~np.isfinite(y)):
+        row, k = cell
         raise ModelError(
-            f"{names[k]!r} is {shown} for {statement.name(row)}. Give a finite number."
+            f"{names[k]!r} is {not_finite(y[row, k])} for {statement.name(row)}. "
+            "Give a finite number."
         )
     return y
 
@@ -95,7 +93,8 @@ def least_rents(
     """
     if statement.gain is None:
         return outside.copy()
-    pairs, slack = neighbouring_pairs(statement.pairs, position), 1e-8 * tolerance
+    pairs = neighbouring_pairs(statement.pairs, position)
+    slack = 1e-8 * tolerance
     while True:
         gains = statement.evaluate(statement.gain, y, pairs.owner, pairs.mimicker)
         try:
@@ -115,16 +114,16 @@ def least_rents(
 def _best_lies(statement: Statement, y: Array, rents: Array, slack: float) -> WorkingSet:
     """Pair each type that would gain over ``slack`` with the type that it would best mimic."""
     assert statement.gain is not None
-    best, target = rents + slack, np.full(len(rents), -1)
+    best = rents + slack
+    target = np.full(len(rents), -1)
     for owner, mimicker in tiles(len(rents)) if statement.pairs.listed is None else ():
         offers = statement.evaluate(statement.gain, y, owner, mimicker) + rents[owner]
         offers = np.where(statement.pairs.allows(owner, mimicker), offers, -np.inf)
         columns = np.flatnonzero(offers.max(axis=0) > best[mimicker[0]])
         rows = offers[:, columns].argmax(axis=0)
-        best[mimicker[0, columns]], target[mimicker[0, columns]] = (
-            offers[rows, columns],
-            owner[rows, 0],
-        )
+        liars = mimicker[0, columns]
+        best[liars] = offers[rows, columns]
+        target[liars] = owner[rows, 0]
     return WorkingSet.of(len(rents), target[target >= 0], np.flatnonzero(target >= 0))
 
 
@@ -143,7 +142,8 @@ def _longest_paths(pairs: WorkingSet, gains: Array, outside: Array) -> Array:
         np.maximum.at(chosen, pairs.mimicker[improving], np.arange(len(improving)))
         movers = np.flatnonzero(chosen >= 0)
         edges = improving[chosen[movers]]
-        parent[movers], step[movers] = pairs.owner[edges], gains[edges]
+        parent[movers] = pairs.owner[edges]
+        step[movers] = gains[edges]
         root, total = parent.copy(), step.copy()
         for _ in range(size.bit_length()):
             root, total = root[root], total + total[root]

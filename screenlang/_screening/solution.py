@@ -45,10 +45,11 @@ class ScreeningSolution(Solution):
     def table(self) -> pd.DataFrame:
         """The type columns, ``weight``, the allocation, ``rent`` and (with a utility) ``price``."""
         statement = self._statement
-        added = {"weight": statement.weights, **self._offers}
-        price = {"price": added.pop("price")} if "price" in added else {}
+        added = {"weight": statement.weights, **self._offers, "rent": self._answer.rents}
+        if "price" in added:
+            added["price"] = added.pop("price")  # It goes last.
         table = statement.table.copy()
-        for name, values in (added | {"rent": self._answer.rents} | price).items():
+        for name, values in added.items():
             table[name] = values.copy()
         return table
 
@@ -59,7 +60,7 @@ class ScreeningSolution(Solution):
         typical = np.lexsort((-weights, offer))[np.r_[0, np.bincount(offer).cumsum()[:-1]]]
         menu = pd.DataFrame({name: values[typical] for name, values in self._offers.items()})
         menu["share"] = np.bincount(offer, weights)
-        order = ["price"] * ("price" in menu) + list(self._statement.names)
+        order = [name for name in ("price", *self._statement.names) if name in menu]
         return menu.sort_values(order, ignore_index=True)
 
     @cached_property
@@ -79,13 +80,12 @@ class ScreeningSolution(Solution):
         found: dict[int, pd.Series | float] = {}
         prices = np.maximum(participation_prices(statement, answer), 0.0)
         for k, outside in statement.participation.items():
-            found[k] = pd.Series(np.where(outside == statement.outside, prices, 0.0), labels)
-            prices = prices - found[k].to_numpy()  # type: ignore[union-attr]
+            own = np.where(outside == statement.outside, prices, 0.0)
+            found[k], prices = pd.Series(own, labels), prices - own
         for condition, values in zip(statement.each, self._each_multipliers(), strict=True):
             found[condition.position] = pd.Series(values, labels)
-        found |= {
-            c.position: float(m) for c, m in zip(statement.average, answer.average, strict=True)
-        }
+        for condition, price in zip(statement.average, answer.average, strict=True):
+            found[condition.position] = float(price)
         return dict(sorted(found.items()))
 
     def _each_multipliers(self) -> Array:
@@ -117,9 +117,8 @@ class ScreeningSolution(Solution):
         statement, answer = self._statement, self._answer
         offers = dict(zip(statement.names, answer.allocation.T, strict=True))
         if statement.utility is not None:
-            offers["price"] = (
-                statement.per_type(statement.utility, answer.allocation) - answer.rents
-            )
+            utility = statement.per_type(statement.utility, answer.allocation)
+            offers["price"] = utility - answer.rents
         return offers
 
     @cached_property
@@ -132,19 +131,19 @@ class ScreeningSolution(Solution):
         points = np.nan_to_num(z / np.maximum(np.ptp(z, axis=0), compiled.survey.unit))
         if "price" in self._offers:
             prices = self._offers["price"]
-            points = np.column_stack(
-                [points, prices / (np.ptp(prices) + 10 * self.certificate.scale)]
-            )
-        tree, offer, count = KDTree(np.nan_to_num(points)), np.full(len(y), -1), 0
+            spread = np.ptp(prices) + 10 * self.certificate.scale
+            points = np.column_stack([points, prices / spread])
+        tree = KDTree(np.nan_to_num(points))
+        offer = np.full(len(y), -1)
+        count = 0
         alone = tree.query(tree.data, [2], p=np.inf)[0][:, 0] > self._resolution
         for row in np.lexsort((*points.T, -self._statement.weights)):
             if offer[row] < 0:
-                near = np.array(
-                    [row]
-                    if alone[row]
-                    else tree.query_ball_point(tree.data[row], self._resolution, p=np.inf)
-                )
-                offer[near[offer[near] < 0]], count = count, count + 1
+                near = np.array([row])
+                if not alone[row]:
+                    near = np.array(tree.query_ball_point(tree.data[row], self._resolution, np.inf))
+                offer[near[offer[near] < 0]] = count
+                count += 1
         return offer
 
     @cached_property
@@ -166,13 +165,14 @@ class ScreeningSolution(Solution):
         statement, temptation = self._statement, self._temptation
         if np.isnan(self.objective):
             return ["The backend returned no menu."]
-        crowds, rent = np.bincount(self._offer_taken), statement.weights @ self._answer.rents
+        crowds = np.bincount(self._offer_taken)
+        rent = statement.weights @ self._answer.rents
         bunched = crowds[crowds > 1].sum()
         lines = [
             f"The menu has {counted(len(crowds), 'offer')} for {counted(statement.size, 'type')}"
             + (f", and {bunched:,} types share an offer with another." if bunched else "."),
-            f"Mean surplus is {self.objective + statement.rent_weight * rent:.6g} and mean rent is "
-            f"{rent:.6g}. Types held to their outside option: {self._rentless.sum():,}.",
+            f"Mean surplus is {self.objective + statement.rent_weight * rent:.6g} and mean rent "
+            f"is {rent:.6g}. Types held to their outside option: {self._rentless.sum():,}.",
         ]
         if not statement.pairs.complete and statement.gain is not None:
             if temptation.gain <= self._tol * self.certificate.scale:
@@ -180,9 +180,8 @@ class ScreeningSolution(Solution):
             else:
                 lines.append(
                     "The dropped incentive constraints do not hold: "
-                    f"{statement.name(temptation.mimicker)}"
-                    f" would gain {temptation.gain:.4g} by mimicking "
-                    f"{statement.name(temptation.owner)}."
+                    f"{statement.name(temptation.mimicker)} would gain {temptation.gain:.4g} by "
+                    f"mimicking {statement.name(temptation.owner)}."
                 )
         return lines
 

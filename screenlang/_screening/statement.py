@@ -13,9 +13,9 @@ from screenlang_backends.screening.problem import Pairs
 
 from .._algebra.tape import CHOICE, OTHER, TYPE, Term, as_term, column, replay
 from .._algebra.tracing import Scope, Traced
-from .._constraints import IC, IR, AverageLimit, Constraint, Each, constraint_list
+from .._constraints import IC, IR, AverageLimit, Constraint, Each, constraint_list, constraint_name
 from .._errors import ModelError, quote, suggestion
-from .._numbers import real_array, real_number
+from .._numbers import first_true, real_array, real_number
 from .._tables import as_table, name_row, per_row
 from .._variables import Real
 from .pairs import stated_pairs
@@ -24,10 +24,6 @@ MOST_TYPES = 200_000
 MOST_VARIABLES = 50
 
 _SENSES = {np.less_equal: "<=", np.greater_equal: ">=", np.equal: "=="}
-
-
-def _called(kind: str, position: int) -> str:
-    return f"{kind} (constraints[{position}])"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +38,7 @@ class Condition:
 
     @property
     def name(self) -> str:
-        return _called(self.kind, self.position)
+        return constraint_name(self.kind, self.position)
 
     @property
     def excess(self) -> Term:
@@ -107,8 +103,8 @@ class Statement:
         return traced, values
 
     def _require(self, holds: Any, fact: str, remedy: str) -> None:
-        if not holds.all():
-            raise ModelError(f"{fact} for {self.name(int(np.argmin(holds)))}. {remedy}.")
+        if (row := first_true(~holds)) is not None:
+            raise ModelError(f"{fact} for {self.name(row)}. {remedy}.")
 
     def _weights(self, given: Any) -> Array:
         if isinstance(given, str):
@@ -136,10 +132,10 @@ class Statement:
         """Keep every column of the results distinct, so that none overwrites another."""
         for name in self.names:
             if name in self.table or name in ("weight", "rent", "price", "share"):
-                holder = (
-                    "a column of the types" if name in self.table else "a column of the results"
+                holder = "the types" if name in self.table else "the results"
+                raise ModelError(
+                    f"The allocation {name!r} has the name of a column of {holder}. Rename it."
                 )
-                raise ModelError(f"The allocation {name!r} has the name of {holder}. Rename it.")
         for name in ("rent", "price"):
             if name in self.table:
                 raise ModelError(
@@ -154,7 +150,8 @@ class Statement:
                 )
 
     def _bounds(self, allocation: Mapping[str, Real]) -> tuple[Array, Array]:
-        lower, upper = np.full((2, self.size, len(self.names)), [[[-np.inf]], [[np.inf]]])
+        shape = (self.size, len(self.names))
+        lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
         frozen = {}
         for k, (name, variable) in enumerate(allocation.items()):
             ends: dict[str, Any] = {}
@@ -162,14 +159,11 @@ class Statement:
                 if (bound := getattr(variable, side)) is not None:
                     ends[side], values[:, k] = self._of_type(bound, f"The {side} bound of {name!r}")
             frozen[name] = Real(**ends)
-            crossed = (
-                (lower[:, k] > upper[:, k]) | (lower[:, k] == np.inf) | (upper[:, k] == -np.inf)
-            )
-            if crossed.any():
-                row = int(np.argmax(crossed))
+            low, high = lower[:, k], upper[:, k]
+            if (row := first_true((low > high) | (low == np.inf) | (high == -np.inf))) is not None:
                 raise ModelError(
                     f"The bounds of {name!r} are crossed for {self.name(row)}: the lower bound is "
-                    f"{lower[row, k]:g} and the upper bound is {upper[row, k]:g}. Widen them."
+                    f"{low[row]:g} and the upper bound is {high[row]:g}. Widen them."
                 )
         self.arguments["allocation"] = frozen
         return lower, upper
@@ -186,8 +180,8 @@ class Statement:
             return terms.get("utility"), terms["surplus"]
         if "utility" not in terms:
             raise ModelError(
-                "The model has no utility. Give utility=lambda t, y: ..., "
-                "or surplus= together with sl.IC(mimicking=...)."
+                "The model has no utility. "
+                "Give utility=lambda t, y: ..., or surplus= together with sl.IC(mimicking=...)."
             )
         return terms["utility"], terms["utility"] - terms.get("cost", 0)
 
@@ -202,7 +196,7 @@ class Statement:
             self.participation[position] = outside
             return IR(frozen)
         if isinstance(constraint, Each):
-            name = _called("Each", position)
+            name = constraint_name("Each", position)
             traced = self.scope.trace(constraint.condition, name, (TYPE, CHOICE))
             if traced.term.operation not in _SENSES:
                 raise ModelError(
@@ -210,15 +204,13 @@ class Statement:
                     "Write it as sl.Each(lambda t, y: y.x + y.z <= 1), with one Each per condition."
                 )
             left, right = traced.term.args
-            self.each.append(
-                Condition("Each", position, left, _SENSES[traced.term.operation], right)
-            )
+            sense = _SENSES[traced.term.operation]
+            self.each.append(Condition("Each", position, left, sense, right))
             return Each(traced)
-        name = _called("Average", position)
+        name = constraint_name("Average", position)
         traced = self.scope.trace(constraint.function, name, (TYPE, CHOICE))
-        self.average.append(
-            Condition("Average", position, traced.term, constraint.sense, as_term(constraint.limit))
-        )
+        limit = as_term(constraint.limit)
+        self.average.append(Condition("Average", position, traced.term, constraint.sense, limit))
         return AverageLimit(traced, constraint.sense, constraint.limit)
 
     def _incentives(self, constraint: IC) -> IC:
@@ -229,7 +221,8 @@ class Statement:
             )
         if constraint.mimicking is not None:
             traced = self.scope.trace(constraint.mimicking, "mimicking", (OTHER, TYPE, CHOICE))
-            self.gain, constraint = traced.term, replace(constraint, mimicking=traced)
+            self.gain = traced.term
+            constraint = replace(constraint, mimicking=traced)
         if self.gain is None:
             raise ModelError(
                 "sl.IC() needs to know what types gain by mimicking. "

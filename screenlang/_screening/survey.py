@@ -113,16 +113,14 @@ def _search(
         pick = np.where(breaches == breaches.min(axis=0), values, -np.inf).argmax(axis=0)
         new_breach, new_value = breaches[pick, types], values[pick, types]
         wins = (new_breach < breach) | ((new_breach == breach) & (new_value > value))
-        y[wins], breach[wins], value[wins] = (
-            trials[pick, types][wins],
-            new_breach[wins],
-            new_value[wins],
-        )
+        y[wins] = trials[pick, types][wins]
+        breach[wins] = new_breach[wins]
+        value[wins] = new_value[wins]
 
     singles = [slice(k, k + 1) for k in range(y.shape[1]) if only in (None, k)]
     for sweep in range(6):
         before = y.copy()
-        for axes in [slice(None)] * (sweep == 0 and len(singles) > 1) + singles:
+        for axes in [slice(None), *singles] if sweep == 0 and len(singles) > 1 else singles:
             for rungs in np.array_split(_LADDER, min(len(_LADDER), 1 + y.size // 4000)):
                 consider(axes, rungs[:, None, None])
             for stride in 10.0 ** (0.5 ** np.arange(8)):
@@ -136,7 +134,8 @@ def _search(
 def _money(problem: ScreeningProblem, start: Array, unit: Array, emphasis: Array) -> list[float]:
     """Return what a move from the start does to the surplus, and how much the types differ."""
     types = np.arange(problem.size)
-    surplus, swing = problem.surplus.at(types), np.zeros(problem.size)
+    surplus = problem.surplus.at(types)
+    swing = np.zeros(problem.size)
     for step in np.diag(unit):
         ends = [np.clip(start + side * step, problem.lower, problem.upper) for side in (-1, 1)]
         moves = np.abs([surplus.value((start + end) / 2) - surplus.value(start) for end in ends])

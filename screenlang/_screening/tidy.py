@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import replace
 
 import numpy as np
 
+from screenlang_backends.records import Array
 from screenlang_backends.screening.problem import ScreeningAnswer
 
 from .compile import Compiled
@@ -19,53 +19,58 @@ def tidy(compiled: Compiled, answer: ScreeningAnswer | None, tol: float) -> Scre
     if answer is None:
         return compiled.restore(_blank(compiled))
     near = 1e-3 * tol / np.sqrt(problem.size)
-    y = np.clip(answer.allocation, problem.lower, problem.upper)
+    flow = _signed(answer.flow, [False])
+    used = (flow > 0) & statement.pairs.allows(answer.owner, answer.mimicker)
+    answer = replace(
+        answer,
+        allocation=_snapped(compiled, answer.allocation, near),
+        rents=np.where(answer.rents < problem.outside + near, problem.outside, answer.rents),
+        owner=answer.owner[used],
+        mimicker=answer.mimicker[used],
+        flow=flow[used],
+        each=_signed(answer.each, [r.equality for r in problem.each]),
+        average=_signed(answer.average, [r.equality for r in problem.average]),
+    )
+    found = compiled.restore(answer)
+    # The objective hardly feels a rent with so little weight, so no solver pins it down.
+    loose = statement.rent_weight * statement.weights.min() * problem.size < 1e-4
+    if loose and np.isfinite(answer.allocation).all():
+        return _with_least_rents(compiled, found, tol)
+    return found
+
+
+def _signed(multipliers: Array, equality: list[bool]) -> Array:
+    multipliers = np.nan_to_num(multipliers, posinf=0.0, neginf=0.0).T
+    return np.where(equality, multipliers, np.maximum(multipliers, 0.0)).T
+
+
+def _snapped(compiled: Compiled, allocation: Array, near: float) -> Array:
+    """Put on its bound whatever is within ``near`` of it, where that changes nothing else."""
+    problem, natural = compiled.problem, compiled.natural
+    formulas = [formula.at(np.arange(problem.size)) for formula in problem.formulas]
+    y = np.clip(allocation, problem.lower, problem.upper)
     for bound in (problem.lower, problem.upper):
         snapped = np.where(np.abs(y - bound) < near, bound, y)
         # A root or a logarithm can change by much over the last hair before a bound.
-        values = [
-            [f.at(np.arange(problem.size)).value(at) for f in problem.formulas]
-            for at in (y, snapped)
-        ]
-        harmless = (np.abs(np.diff(values, axis=0)[0]) < 10 * near).all(axis=0)
+        changes = [formula.value(snapped) - formula.value(y) for formula in formulas]
+        harmless = np.abs(changes).max(axis=0) < 10 * near
         # After a change of variables, a bound can stand for an infinite allocation.
-        z = snapped[:, : len(statement.names)] * compiled.survey.unit
-        z = np.clip(z, compiled.natural.lower, compiled.natural.upper)
-        harmless &= np.isfinite(compiled.backward(z)).all(axis=1)
+        z = snapped[:, : len(natural.names)] * compiled.survey.unit
+        restored = compiled.backward(np.clip(z, natural.lower, natural.upper))
+        harmless &= np.isfinite(restored).all(axis=1)
         y = np.where(harmless[:, None], snapped, y)
-    rents = np.where(answer.rents < problem.outside + near, problem.outside, answer.rents)
+    return y
 
-    def signed(multipliers: np.ndarray, equality: list[bool]) -> np.ndarray:
-        multipliers = np.nan_to_num(multipliers, posinf=0.0, neginf=0.0).T
-        return np.where(equality, multipliers, np.maximum(multipliers, 0.0)).T
 
-    flow = signed(answer.flow, [False])
-    used = (flow > 0) & statement.pairs.allows(answer.owner, answer.mimicker)
-    found = compiled.restore(
-        replace(
-            answer,
-            allocation=y,
-            rents=rents,
-            owner=answer.owner[used],
-            mimicker=answer.mimicker[used],
-            flow=flow[used],
-            each=signed(answer.each, [r.equality for r in problem.each]),
-            average=signed(answer.average, [r.equality for r in problem.average]),
-        )
-    )
-    # The objective hardly feels a rent with so little weight, so no solver pins it down.
-    if (
-        statement.rent_weight * statement.weights.min() * problem.size < 1e-4
-        and np.isfinite(y).all()
-    ):
-        with contextlib.suppress(Cycle):
-            slack = 1e-2 * tol * compiled.survey.stakes / problem.size**0.5
-            least = least_rents(
-                statement, found.allocation, compiled.natural.outside, problem.position, slack
-            )
-            if statement.weights @ (least - found.rents) * statement.rent_weight <= slack:
-                return replace(found, rents=least)
-    return found
+def _with_least_rents(compiled: Compiled, found: ScreeningAnswer, tol: float) -> ScreeningAnswer:
+    statement, natural = compiled.statement, compiled.natural
+    slack = 1e-2 * tol * compiled.survey.stakes / natural.size**0.5
+    try:
+        least = least_rents(statement, found.allocation, natural.outside, natural.position, slack)
+    except Cycle:
+        return found
+    cost = statement.weights @ (least - found.rents) * statement.rent_weight
+    return replace(found, rents=least) if cost <= slack else found
 
 
 def _blank(compiled: Compiled) -> ScreeningAnswer:

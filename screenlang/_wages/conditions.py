@@ -11,9 +11,8 @@ def conditions(statement: Statement) -> dict[str, bool]:
     """Test on a grid that f_a / f rises with output, and that the distribution is convex in a."""
     nodes, weights = fine_rule(np.array(statement.outputs), statement.panels)
     with np.errstate(all="ignore"):
-        f, (_, fa), (_, (_, faa)) = statement.density.jet(
-            nodes, np.linspace(*statement.actions, 21)[:, None]
-        )
+        actions = np.linspace(*statement.actions, 21)[:, None]
+        f, (_, fa), (_, (_, faa)) = statement.density.jet(nodes, actions)
         # A derivative may be infinite at an end of the actions, as that of √a is at 0.
         smooth = np.isfinite(fa + faa).all(axis=1)
         smooth[1:-1] = True
@@ -22,11 +21,10 @@ def conditions(statement: Statement) -> dict[str, bool]:
     falls = np.diff(score) < -1e-9 * np.nanmax(np.abs(score))
     # Sums over whole panels of the rule are exact.
     bend = (faa * weights).reshape(len(f), 2 * statement.panels, -1).sum(axis=2).cumsum(axis=1)
+    rounding = 1e-6 * np.abs(bend).max() + 1e-12 / np.ptp(statement.actions) ** 2
     return {
         "monotone likelihood ratio": not falls.any(),
-        "convex distribution": bool(
-            bend.min() >= -1e-6 * np.abs(bend).max() - 1e-12 / np.ptp(statement.actions) ** 2
-        ),
+        "convex distribution": bool(bend.min() >= -rounding),
     }
 
 

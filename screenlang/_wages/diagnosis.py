@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +14,8 @@ from screenlang_backends.wages.schedule import Pointwise, Schedule
 from .._constraints import IC, Constraint, Each
 from .._errors import InfeasibleError, UnboundedError
 from .._moral_hazard.model import MoralHazard
-from .check import Contract
 from .compile import RIDGE, Compiled
+from .contract import Contract
 
 
 def refuse_if_unbounded(compiled: Compiled) -> None:
@@ -29,9 +28,7 @@ def refuse_if_unbounded(compiled: Compiled) -> None:
 
 def _free_form(compiled: Compiled, seconds: float, ridge: float = 1.0) -> Contract | None:
     problem = replace(compiled.problem, ridge=compiled.problem.ridge * ridge)
-    answer = next(
-        dual_newton.solve(problem, Control(1e-4, None if math.isinf(seconds) else seconds))
-    )
+    answer = next(dual_newton.solve(problem, Control(1e-4, seconds)))
     return Contract(compiled, answer) if isinstance(answer, WageAnswer) else None
 
 
@@ -63,9 +60,9 @@ def refuse_if_ever_harsher_penalty(compiled: Compiled, seconds: float) -> None:
         contract = _free_form(compiled, seconds)
         if contract is not None and (low := _penalised(compiled, contract)).size:
             raise UnboundedError(
-                f"The model has no optimum: a harsher penalty on rarer outputs, near {low[0]:.4g}, "
-                "always does better. Give the wage a minimum at which the agent's utility is "
-                "finite."
+                "The model has no optimum: a harsher penalty on rarer outputs, "
+                f"near {low[0]:.4g}, always does better. "
+                "Give the wage a minimum at which the agent's utility is finite."
             )
 
 
@@ -75,40 +72,45 @@ def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
     ladder = problem.wage_unit * np.geomspace(1e-3, 1e5, 60)
     wages = np.r_[problem.floor, problem.typical_wage - ladder, problem.typical_wage + ladder]
     wages = wages[wages >= max(problem.floor, problem.typical_wage - ladder[-1])]
-    nodes, weights = rule(np.array(statement.outputs), statement.panels)
-    actions, target = np.linspace(*statement.actions, 41), statement.target
-    rules: list[Constraint] = []
+    model = _kindest_lottery(compiled, wages)
+    try:
+        found = model.solve("dantzig-wolfe", 1e-6, max(seconds, 0), strict=False, progress=False)
+    except InfeasibleError:
+        raise InfeasibleError(
+            f"The action {statement.target:g} cannot be implemented: "
+            f"under every wage up to {wages.max():.3g}, the agent prefers another. "
+            "Choose another target_action, or lower the wage's minimum."
+        ) from None
+    best = found.certificate.bound
+    if statement.outside is not None and best is not None and best < statement.outside:
+        raise InfeasibleError(
+            f"No contract gives the agent the outside option {statement.outside:g}: "
+            f"the highest reachable is {best:.6g}, with wages up to {wages.max():.3g}. Lower it."
+        )
+
+
+def _kindest_lottery(compiled: Compiled, wages: Array) -> MoralHazard:
+    """Return the model, on grids, that does most for the agent and keeps to the target action."""
+    statement, problem, target = compiled.statement, compiled.problem, compiled.statement.target
+    actions = np.linspace(*statement.actions, 41)
+    constraints: list[Constraint] = []
     if target is not None:
         near = np.clip(target + problem.span * np.array([-1e-2, 1e-2]), *statement.actions)
-        actions = np.unique(
-            np.r_[actions, target, near] if statement.incentives == "global" else [target, near[0]]
-        )
-        rules = [Each(lambda c, q, a: a == target)] + [IC()] * (statement.incentives != "none")
-    fall = statement.agent(problem.typical_wage, actions[:, None]) - statement.agent(
-        wages, actions[:, None]
-    )
-    lotteries = MoralHazard(
+        others = np.r_[actions, near] if statement.incentives == "global" else near[:1]
+        actions = np.unique(np.r_[target, others])
+        constraints.append(Each(lambda c, q, a: a == target))
+        if statement.incentives != "none":
+            constraints.append(IC())
+    column = actions[:, None]
+    nodes, weights = rule(np.array(statement.outputs), statement.panels)
+    fall = statement.agent(problem.typical_wage, column) - statement.agent.table(wages, column)
+    return MoralHazard(
         actions=actions,
         outputs=nodes,
-        consumption=wages[(np.abs(fall + 0 * wages) < 1e7 * compiled.utility_unit).all(axis=0)],
-        probability=statement.density(nodes, actions[:, None]) * weights + 0 * actions[:, None],
+        consumption=wages[(np.abs(fall) < 1e7 * compiled.utility_unit).all(axis=0)],
+        probability=statement.density.table(nodes, column) * weights,
         normalize=True,
         agent=lambda c, a: statement.agent(c, a),
         agent_weight=1,
-        constraints=rules,
+        constraints=constraints,
     )
-    try:
-        best = lotteries.solve(
-            "dantzig-wolfe", time_limit=max(seconds, 0), strict=False, progress=False
-        ).certificate.bound
-    except InfeasibleError:
-        raise InfeasibleError(
-            f"The action {target:g} cannot be implemented: under every wage up to "
-            f"{wages.max():.3g}, "
-            "the agent prefers another. Choose another target_action, or lower the wage's minimum."
-        ) from None
-    if statement.outside is not None and best is not None and best < statement.outside:
-        raise InfeasibleError(
-            f"No contract gives the agent the outside option {statement.outside:g}: the highest "
-            f"reachable is {best:.6g}, with wages up to {wages.max():.3g}. Lower it."
-        )

@@ -76,15 +76,13 @@ class WageContract(Model[WageSolution]):
                 target_action=target_action,
                 constraints=constraints,
             )
-            vars(self).update(
-                _compiled=compile_statement(statement), _arguments=statement.arguments
-            )
+            compiled = compile_statement(statement)
+        vars(self).update(_compiled=compiled, _arguments=statement.arguments)
 
     def first_best(self) -> WageContract:
         """Return the same model with the action observable: without its incentive constraint."""
-        return self.replace(
-            constraints=[c for c in self._arguments["constraints"] if not isinstance(c, IC)]
-        )
+        others = [c for c in self._arguments["constraints"] if not isinstance(c, IC)]
+        return self.replace(constraints=others)
 
     def __repr__(self) -> str:
         return f"WageContract({self._compiled.statement.shape})"
@@ -96,22 +94,19 @@ class WageContract(Model[WageSolution]):
             for f in (statement.density, statement.agent, statement.principal)
         )
         over = r"\int_{{{}}}^{{{}}}".format(*map(latex.number, statement.outputs))
-        incentives = {
-            "global": r"V(a) \ge V(b) \text{ for all } b",
-            "first order": "V'(a) = 0",
-            "none": "",
-        }
-        rows = [
-            rf"V(a) = {over} \left({agent}\right) {density} \, dq, \quad c = c(q)",
-            incentives[statement.incentives],
-            "" if statement.outside is None else rf"V(a) \ge {latex.number(statement.outside)}",
-            rf"c \ge {latex.number(self._compiled.lowest)}"
-            if np.isfinite(self._compiled.lowest)
-            else "",
-            r"{} \le a \le {}".format(*map(latex.number, statement.actions))
-            if statement.target is None
-            else f"a = {latex.number(statement.target)}",
-        ]
+        rows = [rf"V(a) = {over} \left({agent}\right) {density} \, dq, \quad c = c(q)"]
+        if statement.incentives == "global":
+            rows.append(r"V(a) \ge V(b) \text{ for all } b")
+        if statement.incentives == "first order":
+            rows.append("V'(a) = 0")
+        if statement.outside is not None:
+            rows.append(rf"V(a) \ge {latex.number(statement.outside)}")
+        if np.isfinite(self._compiled.lowest):
+            rows.append(rf"c \ge {latex.number(self._compiled.lowest)}")
+        if statement.target is None:
+            rows.append(r"{} \le a \le {}".format(*map(latex.number, statement.actions)))
+        else:
+            rows.append(f"a = {latex.number(statement.target)}")
         return latex.program(rf"{over} \left({principal}\right) {density} \, dq", rows)
 
     @property
@@ -123,7 +118,8 @@ class WageContract(Model[WageSolution]):
 
     def _judge(self, answer: Answer, tol: float) -> WageSolution:
         if not isinstance(answer, WageAnswer):
-            ends, none = np.array(self._problem.outputs), np.empty(0)
+            ends = np.array(self._problem.outputs)
+            none = np.empty(0)
             answer = WageAnswer(
                 native_status="",
                 action=np.nan,
@@ -158,22 +154,22 @@ class WageContract(Model[WageSolution]):
             diagnosis.refuse_if_ever_larger_bonus(self._compiled, time_left)
 
     def _explanation(self) -> list[str]:
-        compiled, spline = self._compiled, self._problem.spline
-        shape = (
-            "free-form"
-            if spline is None
-            else f"a spline of degree {spline.degree} in {counted(spline.pieces, 'piece')}"
-        )
-        convex = compiled.concave and spline is None and compiled.statement.target is not None
-        why = "solves for a few multipliers" if spline is None else "needs no feasible start"
+        statement, spline = self._compiled.statement, self._problem.spline
+        shape, why = "free-form", "solves for a few multipliers"
+        if spline is not None:
+            shape = f"a spline of degree {spline.degree} in {counted(spline.pieces, 'piece')}"
+            why = "needs no feasible start"
+        outlook = 'The model is not known to be convex, so expect the status "stationary".'
+        if self._compiled.concave and spline is None and statement.target is not None:
+            outlook = (
+                "The model is convex in utility levels, "
+                "so an answer can be certified as globally optimal."
+            )
+        action = "chosen" if statement.target is None else "given"
         return [
-            f"The wage is {shape}, and the action is "
-            f"{'chosen' if compiled.statement.target is None else 'given'}.",
-            describe(conditions(compiled.statement)),
-            "The model is convex in utility levels, so an answer can be certified as globally "
-            "optimal."
-            if convex
-            else 'The model is not known to be convex, so expect the status "stationary".',
+            f"The wage is {shape}, and the action is {action}.",
+            describe(conditions(statement)),
+            outlook,
             f'"auto" picks {self._automatic()[0]}, which {why}.',
         ]
 

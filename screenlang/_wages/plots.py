@@ -14,16 +14,16 @@ def wage(solution: WageSolution, ax: Any) -> None:
     """Show the wage and its knots, over the outputs that have all but a millionth of the mass."""
     contract, statement = solution._contract, solution._compiled.statement
     ends = np.interp([1e-6, 1 - 1e-6], np.cumsum(contract.chances), contract.nodes)
-    outputs, knots = np.linspace(ends[0], ends[1], 400), solution.knots
+    outputs = np.linspace(ends[0], ends[1], 400)
+    knots = solution.knots
     knots = knots[(knots > ends[0]) & (knots < ends[1])]
     ax.plot(outputs, solution.wage(outputs), label="wage")
     if len(knots):
         ax.plot(knots, solution.wage(knots), "o", label="knots")
-    density = statement.density(outputs, solution.action) + 0 * outputs
+    density = statement.density.table(outputs, solution.action)
     height = 0.25 * density / density.max()
-    ax.fill_between(
-        outputs, height, transform=ax.get_xaxis_transform(), color="0.85", zorder=0, label="density"
-    )
+    on_axes = ax.get_xaxis_transform()
+    ax.fill_between(outputs, height, transform=on_axes, color="0.85", zorder=0, label="density")
     ax.set(xlabel="output", ylabel="wage", title=f"The wage for action {solution.action:.4g}")
     ax.legend()
 

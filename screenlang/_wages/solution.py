@@ -15,9 +15,9 @@ from screenlang_backends.wages.problem import WageAnswer
 from .._errors import ModelError
 from .._numbers import real_array
 from .._solution import Solution
-from .check import Contract
 from .compile import Compiled
 from .conditions import conditions, describe
+from .contract import Contract
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,10 +36,12 @@ class WageSolution(Solution):
 
     def wage(self, q: Any) -> Any:
         """Return the wage at an output, or at an array of them."""
-        outputs, (low, high) = real_array(q, "The output"), self._compiled.statement.outputs
-        for stray in outputs[(outputs < low) | (outputs > high)][:1]:
+        outputs = real_array(q, "The output")
+        low, high = self._compiled.statement.outputs
+        if len(strays := outputs[(outputs < low) | (outputs > high)]):
             raise ModelError(
-                f"The contract says nothing of output {stray:g}. Stay within ({low:g}, {high:g})."
+                f"The contract says nothing of output {strays[0]:g}. "
+                f"Stay within ({low:g}, {high:g})."
             )
         # A density may vanish at the very ends, and the wage is continuous up to them.
         inside = np.clip(outputs.ravel(), low + 1e-13 * (high - low), high - 1e-13 * (high - low))
@@ -69,22 +71,22 @@ class WageSolution(Solution):
         """The ``wage`` and the ``density`` at 201 values of ``output``."""
         statement = self._compiled.statement
         outputs = np.linspace(*statement.outputs, 201)
-        density = statement.density(outputs, self.action) + 0 * outputs
+        density = statement.density.table(outputs, self.action)
         return pd.DataFrame({"output": outputs, "wage": self.wage(outputs), "density": density})
 
     def _story(self) -> list[str]:
         if np.isnan(self.objective):
             return ["The backend returned no contract."]
         lines = [
-            f"The contract asks for action {self.action:.6g}, at an expected wage of "
-            f"{self.expected_wage:.6g}."
+            f"The contract asks for action {self.action:.6g}, "
+            f"at an expected wage of {self.expected_wage:.6g}."
         ]
         if self.best_response == self.action:
             lines.append("No other action in the range is better for the agent.")
         else:
             lines.append(
-                f"The agent would deviate to action {self.best_response:.6g}, and gain "
-                f"{self.deviation_gain:.4g} by it."
+                f"The agent would deviate to action {self.best_response:.6g}, "
+                f"and gain {self.deviation_gain:.4g} by it."
             )
             if self._compiled.statement.incentives == "first order":
                 lines.append(
@@ -95,6 +97,5 @@ class WageSolution(Solution):
     def _views(self) -> Mapping[str, Callable[..., None]]:
         from . import plots
 
-        return {"wage": plots.wage, "utility": plots.utility} | (
-            {"path": plots.path} if len(self._answer.path) else {}
-        )
+        views = {"wage": plots.wage, "utility": plots.utility}
+        return views | {"path": plots.path} if len(self._answer.path) else views

@@ -8,16 +8,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from screenlang_backends.records import Array
 
 from .._algebra.jets import Jet, differentiate
 from .._algebra.tape import CHOICE, Term, replay
 from .._algebra.tracing import Scope, require_signature
-from .._constraints import IC, IR, constraint_list
+from .._constraints import IC, IR, Constraint, constraint_list
 from .._errors import ModelError
-from .._numbers import real_array, real_number
+from .._numbers import first_cell, real_array, real_number
 from .shapes import FreeForm, Spline
 
 _LOST_MASS = 1e-6
@@ -34,6 +33,11 @@ class Function:
     def __call__(self, *arguments: Any) -> Any:
         named = dict(zip(self.letters, arguments, strict=True))
         return replay(self.term, lambda leaf: named[leaf.args[1]])
+
+    def table(self, first: Any, second: Any) -> Array:
+        """Return a value for every combination, even if the function ignores an argument."""
+        first, second = np.asarray(first, float), np.asarray(second, float)
+        return self(first, second) + np.zeros(np.broadcast(first, second).shape)
 
     def marginal(self, first: Array, second: float) -> Array:
         """Return the slope in the first argument, which exists even if that in the second fails."""
@@ -54,7 +58,8 @@ def _unit_rule(panels: int) -> tuple[Array, Array]:
 
 def fine_rule(breaks: Array, panels: int) -> tuple[Array, Array]:
     """Return the check's own rule: of higher order than the backends', with twice the panels."""
-    (nodes, weights), widths = _unit_rule(2 * panels), np.diff(breaks)[:, None]
+    nodes, weights = _unit_rule(2 * panels)
+    widths = np.diff(breaks)[:, None]
     return (breaks[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
 
@@ -62,85 +67,69 @@ class Statement:
     """What the user said. ``panels`` is how many a quadrature rule needs for this density."""
 
     def __init__(self, **given: Any) -> None:
-        self.outputs, self.actions = (
-            _interval(given[name], name) for name in ("outputs", "actions")
-        )
-        self.scope = Scope(pd.DataFrame({"only": [0]}), "cqa")
+        self.outputs = _interval(given["outputs"], "outputs")
+        self.actions = _interval(given["actions"], "actions")
+        self.scope = Scope.without_types("cqa")
         self.density = self._trace(given["density"], "density", "qa")
         self.agent = self._trace(given["agent"], "agent", "ca")
         self.principal = self._trace(given["principal"], "principal", "cq")
-        self.shape = given["wage"]
-        if not isinstance(self.shape, Spline | FreeForm):
-            raise ModelError(
-                f"wage is {self.shape!r:.40}. Give sl.Spline(...) or sl.FreeForm(...)."
-            )
-        for knot in getattr(self.shape, "knots", None) or ():
-            if not self.outputs[0] < knot < self.outputs[1]:
-                raise ModelError(
-                    f"The knot {knot:g} is not inside the outputs {self.outputs}. List only inner "
-                    "knots."
-                )
-        self.target = given["target_action"]
-        if self.target is not None:
-            self.target = real_number(self.target, "target_action")
-            if not self.actions[0] <= self.target <= self.actions[1]:
-                raise ModelError(
-                    f"target_action is {self.target:g}, outside the actions {self.actions}. Widen "
-                    "them, or move it."
-                )
+        self.shape = self._shape(given["wage"])
+        self.target = self._target(given["target_action"])
         constraints = constraint_list(given["constraints"])
-        self._read(constraints)
+        self.incentives, self.outside = _incentives_and_outside(constraints)
         self.panels = self._resolve_density()
-        frozen = {
-            name: getattr(self, name)
-            for name in ("outputs", "actions", "density", "agent", "principal")
-        }
-        self.arguments = given | frozen | {"constraints": constraints}
+        frozen = ("outputs", "actions", "density", "agent", "principal")
+        self.arguments = given | {name: getattr(self, name) for name in frozen}
+        self.arguments["constraints"] = constraints
 
     def _trace(self, function: Callable[..., Any], what: str, letters: str) -> Function:
         require_signature(function, what, ", ".join(letters))
         traced = self.scope.trace(lambda x: function(*(x[k] for k in letters)), what, (CHOICE,))
         return Function(traced.term, letters)
 
-    def _read(self, constraints: tuple[Any, ...]) -> None:
-        self.incentives, self.outside = "none", None
-        for k, constraint in enumerate(constraints):
-            if (
-                isinstance(constraint, IC)
-                and constraint.pairs is None
-                and constraint.mimicking is None
-            ):
-                self.incentives = "first order" if constraint.first_order else "global"
-            elif isinstance(constraint, IR) and not callable(constraint.outside):
-                self.outside = max(
-                    float(constraint.outside), -np.inf if self.outside is None else self.outside
-                )
-            else:
+    def _shape(self, wage: Any) -> Spline | FreeForm:
+        if not isinstance(wage, Spline | FreeForm):
+            raise ModelError(f"wage is {wage!r:.40}. Give sl.Spline(...) or sl.FreeForm(...).")
+        for knot in getattr(wage, "knots", None) or ():
+            if not self.outputs[0] < knot < self.outputs[1]:
                 raise ModelError(
-                    f"constraints[{k}] is not for wage contracts, which take sl.IC(), "
-                    "sl.IC(first_order=True) and sl.IR(number). Use the wage's minimum, or "
-                    "sl.MoralHazard."
+                    f"The knot {knot:g} is not inside the outputs {self.outputs}. "
+                    "List only inner knots."
                 )
+        return wage
+
+    def _target(self, given: Any) -> float | None:
+        if given is None:
+            return None
+        target = real_number(given, "target_action")
+        if not self.actions[0] <= target <= self.actions[1]:
+            raise ModelError(
+                f"target_action is {target:g}, outside the actions {self.actions}. "
+                "Widen them, or move it."
+            )
+        return target
 
     def _resolve_density(self) -> int:
         """Find a rule that resolves the density, and check its sign and mass at every action."""
-        actions, ends = np.linspace(*self.actions, 65)[:, None], np.array(self.outputs)
+        actions = np.linspace(*self.actions, 65)[:, None]
+        ends = np.array(self.outputs)
 
         def masses(panels: int) -> Array:
             nodes, weights = fine_rule(ends, panels)
-            density = self.density(nodes, actions) + np.zeros((len(actions), len(nodes)))
-            for i, k in np.argwhere(~((density >= 0) & (density < np.inf)))[:1]:
+            density = self.density.table(nodes, actions)
+            if cell := first_cell(~((density >= 0) & (density < np.inf))):
+                i, k = cell
                 fact = "negative" if density[i, k] < 0 else "undefined"
                 raise ModelError(
                     f"The density is {fact} at output {nodes[k]:.6g} and action "
-                    f"{actions[i, 0]:.6g}. "
-                    "Correct it, or narrow the outputs or the actions."
+                    f"{actions[i, 0]:.6g}. Correct it, or narrow the outputs or the actions."
                 )
             return density @ weights
 
         panels, coarse, before = 1, masses(1), np.inf
         while True:
-            mass, panels = masses(2 * panels), 2 * panels
+            mass = masses(2 * panels)
+            panels = 2 * panels
             change = np.abs(mass - coarse).max()
             # At a singular end, as of q^(a − 1), more panels gain little, so ask for less.
             slow = before / 20 < change < 3e-8
@@ -151,12 +140,28 @@ class Statement:
         if np.abs(mass - 1).max() >= _LOST_MASS:
             worst = np.argmax(np.abs(mass - 1))
             raise ModelError(
-                f"The density has mass {mass[worst]:.7g}, not 1, on the outputs {self.outputs} at "
-                "action "
-                f"{actions[worst, 0]:.6g}. Lost mass would act as a false incentive. Widen the "
-                "outputs, or divide the density by its mass."
+                f"The density has mass {mass[worst]:.7g}, not 1, on the outputs {self.outputs} "
+                f"at action {actions[worst, 0]:.6g}. Lost mass would act as a false incentive. "
+                "Widen the outputs, or divide the density by its mass."
             )
         return int(np.clip(2 * panels, 6, _MOST_PANELS)) if settled else 64
+
+
+def _incentives_and_outside(constraints: tuple[Constraint, ...]) -> tuple[str, float | None]:
+    """Return "global", "first order" or "none", and the highest outside option if there is one."""
+    incentives, outsides = "none", []
+    for k, c in enumerate(constraints):
+        if isinstance(c, IC) and c.pairs is None and c.mimicking is None:
+            incentives = "first order" if c.first_order else "global"
+        elif isinstance(c, IR) and not callable(c.outside):
+            outsides.append(float(c.outside))
+        else:
+            raise ModelError(
+                f"constraints[{k}] is not for wage contracts, "
+                "which take sl.IC(), sl.IC(first_order=True) and sl.IR(number). "
+                "Use the wage's minimum, or sl.MoralHazard."
+            )
+    return incentives, max(outsides, default=None)
 
 
 def _interval(given: Any, what: str) -> tuple[float, float]:

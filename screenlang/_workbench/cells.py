@@ -15,7 +15,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from .._errors import ModelError, listing, quote
+from .._errors import ModelError, quoted
 
 MOST_BYTES, MOST_CELLS = 200_000_000, 10_000_000
 
@@ -34,6 +34,7 @@ _NOT_WESTERN = re.compile(
     rb"|[A-Za-z][\x81-\x90\x98-\x9f\xa1\xa5\xaf\xb9\xbe\xbf]"
     rb"|[\x81-\x90\x98-\x9f\xa3\xa5\xaf\xb3][a-z]"
 )
+_NOT_IN_1252 = re.compile(rb"[\x81\x8d\x8f\x90\x9d]")
 # A formula whose result is empty text has the type "str".
 _UNCALCULATED = re.compile(
     rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
@@ -56,26 +57,27 @@ def read_cells(path: Path, encoding: str | None, sheet: str | None) -> tuple[Row
     try:
         _within(path, path.stat().st_size, MOST_BYTES, "bytes")
         with path.open("rb") as file:
-            _within(path, len(data := file.read(MOST_BYTES + 1)), MOST_BYTES, "bytes")
+            data = file.read(MOST_BYTES + 1)
     except OSError as error:
         raise ModelError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
+    _within(path, len(data), MOST_BYTES, "bytes")  # A pipe has no size until it is read.
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ModelError(
             f"{path} is an old or protected workbook. Save it as plain xlsx or as CSV."
         )
-    rows, separator = (
-        (_workbook(path, data, sheet), "")
-        if data.startswith(b"PK\x03\x04")
-        else _text(path, _decoded(path, data, encoding))
-    )
+    if data.startswith(b"PK\x03\x04"):
+        rows = _workbook(path, data, sheet)
+        separator = ""
+    else:
+        rows, separator = _text(path, _decoded(path, data, encoding))
     return [(number, cells) for number, cells in rows if any(cells)], separator
 
 
 def _within(path: Path, count: int, most: int, things: str) -> None:
     if count > most:
         raise ModelError(
-            f"{path} has more than the limit of {most:,} {things}. Load it with pandas or NumPy "
-            "instead."
+            f"{path} has more than the limit of {most:,} {things}. "
+            "Load it with pandas or NumPy instead."
         )
 
 
@@ -88,21 +90,10 @@ def _decoded(path: Path, data: bytes, encoding: str | None) -> str:
     except (LookupError, TypeError):
         raise ModelError(f"There is no encoding {encoding!r}. Use a name such as cp1252.") from None
     except UnicodeDecodeError as error:
-        odd = _NOT_WESTERN.search(data) or re.search(rb"[\x81\x8d\x8f\x90\x9d]", data)
-        if (
-            encoding
-            or odd
-            or data.decode(errors="ignore").encode() != data.decode("ascii", "ignore").encode()
-        ):
-            row = data.count(b"\n", 0, odd.start() if odd and not encoding else error.start) + 1
-            raise ModelError(
-                f"{path}, row {row}: the text is not "
-                f"{encoding or 'UTF-8, and its code page is unclear'}. "
-                "Save the file as UTF-8, or give its encoding, such as cp1250."
-            ) from None
+        _require_western(path, data, encoding, error.start)
         logging.getLogger("screenlang").warning(
-            "%s is not UTF-8, and was read as Windows-1252. If names look wrong, give its "
-            "encoding.",
+            "%s is not UTF-8, and was read as Windows-1252. "
+            "If names look wrong, give its encoding.",
             path,
         )
         text = data.decode("cp1252")
@@ -111,34 +102,53 @@ def _decoded(path: Path, data: bytes, encoding: str | None) -> str:
     return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
-def _text(path: Path, text: str) -> tuple[Rows, str]:
-    stated = re.match(r'"?sep=(.)"?[\r\n]', text, re.I)
-    text = text[stated.end() - 1 :] if stated else text
+def _require_western(path: Path, data: bytes, encoding: str | None, failed_at: int) -> None:
+    """Refuse text that failed to decode, unless Windows-1252 is a safe guess."""
+    odd = None if encoding else _NOT_WESTERN.search(data) or _NOT_IN_1252.search(data)
+    partly_utf8 = not data.decode(errors="ignore").isascii()
+    if encoding or odd or partly_utf8:
+        row = data.count(b"\n", 0, odd.start() if odd else failed_at) + 1
+        expected = encoding or "UTF-8, and its code page is unclear"
+        raise ModelError(
+            f"{path}, row {row}: the text is not {expected}. "
+            "Save the file as UTF-8, or give its encoding, such as cp1250."
+        ) from None
 
-    def reader(separator: str, part: str, strict: bool = False) -> Any:
-        return csv.reader(
-            io.StringIO(part, newline=""), delimiter=separator, skipinitialspace=True, strict=strict
-        )
+
+def _reader(text: str, separator: str, strict: bool = False) -> Any:
+    lines = io.StringIO(text, newline="")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _guess_separator(sample: str) -> str:
+    """Return the one that gives most of the first rows one width, or a comma if none does."""
 
     def regularity(separator: str) -> int:
-        sample = itertools.islice(reader(separator, text[:1_000_000]), 50)
+        rows = itertools.islice(_reader(sample, separator), 50)
         try:
-            return max(Counter(len(row) for row in sample if len(row) > 1).values(), default=0)
+            return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
         except csv.Error:
             return 0
 
-    separator = stated[1] if stated else max("\t;,|", key=regularity)
-    lines = sum(bool(line.strip()) for line in text[:1_000_000].splitlines()[:50])
-    separator = separator if stated or 3 * regularity(separator) >= lines else ","
-    _within(
-        path, text.count(separator) + max(text.count("\n"), text.count("\r")), MOST_CELLS, "cells"
-    )
+    best = max("\t;,|", key=regularity)
+    lines = sum(bool(line.strip()) for line in sample.splitlines()[:50])
+    return best if 3 * regularity(best) >= lines else ","
+
+
+def _text(path: Path, text: str) -> tuple[Rows, str]:
+    if stated := re.match(r'"?sep=(.)"?[\r\n]', text, re.I):
+        separator = stated[1]
+        text = text[stated.end() - 1 :]
+    else:
+        separator = _guess_separator(text[:1_000_000])
+    breaks = max(text.count("\n"), text.count("\r"))
+    _within(path, text.count(separator) + breaks, MOST_CELLS, "cells")
     # Strict reading notices a quote that never closes, but minds spaces after one that does.
-    text = re.sub(
-        rf'(?<=[^"{re.escape(separator)}\s])" +(?={re.escape(separator)}|\r|\n|$)', '"', text
-    )
+    mark = re.escape(separator)
+    text = re.sub(rf'(?<=[^"{mark}\s])" +(?={mark}|\r|\n|$)', '"', text)
     rows: Rows = []
-    source, line = reader(separator, text, strict=True), 1
+    source = _reader(text, separator, strict=True)
+    line = 1
     try:
         for cells in source:
             rows.append((line, [cell.strip() for cell in cells]))
@@ -154,12 +164,8 @@ def _workbook(path: Path, data: bytes, sheet: str | None) -> Rows:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They concern styles and extensions.
-            _within(
-                path,
-                sum(part.file_size for part in archive.infolist()),
-                MOST_BYTES,
-                "bytes, unpacked",
-            )
+            unpacked = sum(part.file_size for part in archive.infolist())
+            _within(path, unpacked, MOST_BYTES, "bytes, unpacked")
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             pages = [
                 page
@@ -181,8 +187,7 @@ def _workbook(path: Path, data: bytes, sheet: str | None) -> Rows:
         ) from None
     if len(filled) > 1 or not pages:
         raise ModelError(
-            f"{path} has the sheets {listing([quote(name) for name in book.sheetnames])}. Name one "
-            "as the sheet to read."
+            f"{path} has the sheets {quoted(book.sheetnames)}. Name one as the sheet to read."
         )
     rows = next(iter(filled.values()), [])
     width = max((len(cells) for _, cells in rows), default=0)
@@ -194,7 +199,8 @@ def _page(path: Path, page: Any) -> Rows:
     page.reset_dimensions()  # Some programs write wrong ones.
     rows, count = [], 0
     for number, row in enumerate(page.iter_rows(), 1):
-        _within(path, count := count + len(row) + 1, MOST_CELLS, "cells")
+        count += len(row) + 1
+        _within(path, count, MOST_CELLS, "cells")
         if any(cells := [_shown(cell) for cell in row]):
             rows.append((number, cells))
     return rows

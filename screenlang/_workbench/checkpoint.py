@@ -28,18 +28,16 @@ def fingerprint(points: list[Row], settings: Row) -> str:
         if isinstance(value, pd.DataFrame):  # Its repr leaves rows out.
             return value.to_csv()
         if isinstance(value, FunctionType) and "<" in value.__qualname__:  # Many share that name.
-            code, held = value.__code__, [cell.cell_contents for cell in value.__closure__ or ()]
+            code = value.__code__
+            held = [cell.cell_contents for cell in value.__closure__ or ()]
             parts = code.co_code, code.co_consts, code.co_names, value.__defaults__, held
             return re.sub(r" at 0x[^>]*", "", repr(parts))
-        return (
-            value.tolist()
-            if hasattr(value, "tolist")
-            else getattr(value, "__qualname__", None) or repr(value)
-        )
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        return getattr(value, "__qualname__", None) or repr(value)
 
-    return hashlib.sha256(
-        json.dumps([settings, points], sort_keys=True, default=plain).encode()
-    ).hexdigest()
+    text = json.dumps([settings, points], sort_keys=True, default=plain)
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 @contextlib.contextmanager
@@ -129,8 +127,8 @@ def _read(file: BinaryIO, path: Path, header: Row) -> tuple[dict[int, Row], int]
             rows[range(header["points"])[record["row"]]] = dict(record["result"])
         except (ValueError, LookupError, TypeError):
             raise ModelError(
-                f"Line {number} of {path} is damaged. Delete that line, and its point is solved "
-                "again."
+                f"Line {number} of {path} is damaged. "
+                "Delete that line, and its point is solved again."
             ) from None
         length += len(line) + 1
     return rows, length

@@ -20,10 +20,13 @@ from .._model import Model
 from .._numbers import real_number
 from .._own_backends import REGISTERED, backends_of
 from .._progress import progress_bar
+from .._solution import SOLVED, html_block
 from .._solve import matching, validate_limits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Row = dict[str, Any]
 
 _COLUMNS = [
     "backend",
@@ -49,10 +52,11 @@ class Comparison:
     _errors: list[float]
 
     def _verdict(self) -> str:
-        solved = self.table.status.isin(["optimal", "stationary"]).sum()
+        solved = self.table.status.isin(SOLVED).sum()
         if solved < 2:
             return "Fewer than two backends solved the model, so there is nothing to compare."
-        return f"The {solved} backends that solved the model {'do not ' * (not self.agree)}agree."
+        verb = "agree" if self.agree else "do not agree"
+        return f"The {solved} backends that solved the model {verb}."
 
     def __repr__(self) -> str:
         table = self.table.drop(columns="note").to_string(
@@ -66,7 +70,7 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         table = self.table.to_html(index=False, na_rep="", float_format="{:.7g}".format)
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{self._verdict()}</p>{table}</div>'
+        return html_block(f"<p>{self._verdict()}</p>{table}")
 
     def plot(self, *, ax: Any = None) -> Figure:
         """Draw each backend's error, as our check found it, against its time."""
@@ -107,71 +111,85 @@ def compare(
             f"model is a {type(model).__name__}. Give a model such as sl.Screening(...)."
         )
     validate_limits(tol, time_limit)
-    memory = (
-        machine_limit() if memory_limit is None else 1e9 * real_number(memory_limit, "memory_limit")
-    )
-    if memory <= 0:
-        raise ModelError(f"memory_limit is {memory_limit}. Give a positive number of gigabytes.")
-    if not (backends is None or isinstance(backends, Iterable)):
-        raise ModelError(f"backends is {backends!r:.40}. Give a list of names, such as ['pdhg'].")
-    names = (
-        [b.name for b in backends_of(model)]
-        if backends is None
-        else [backends]
-        if isinstance(backends, str)
-        else list(dict.fromkeys(backends))
-    )
-    choices = {name: [] if name == "auto" else matching(model, name) for name in names}
-    seconds = math.inf if time_limit is None else time_limit + _GRACE
-    rows: list[dict[str, Any]] = []
+    memory = _bytes_allowed(memory_limit)
+    names = _names(model, backends)
+    rows: list[Row] = []
     with progress_bar(None) as show, np.errstate(all="ignore"):
-        for name, options in choices.items():
+        for name in names:
             show(name)
-            try:
-                reasons = [backend.refusal(model._problem) for backend in options]
-                if reasons and all(reasons):
-                    row = {"status": "refused", "note": reasons[0]}
-                else:
-                    row = isolated(
-                        _measure, (model, name, tol, time_limit, REGISTERED), seconds, memory
-                    )
-            except Stopped as stop:
-                row = {"status": stop.reason, "note": f"stopped: {stop}"}
-            except Exception as error:
-                row = {"status": status_of(error), "note": describe(error)}
-            rows.append({"backend": name} | row)
+            rows.append({"backend": name} | _row(model, name, tol, time_limit, memory))
     table = pd.DataFrame(rows, columns=_COLUMNS).astype({"iterations": "Int64"})
-    solved = [row for row in rows if row["status"] in ("optimal", "stationary")]
-    agree = len(solved) > 1 and np.ptp([row["objective"] for row in solved]) <= 10 * tol * max(
-        row["scale"] for row in solved
-    )
-    return Comparison(table, bool(agree), [row.get("error", math.inf) for row in rows])
+    return Comparison(table, _agree(rows, tol), [row.get("error", math.inf) for row in rows])
+
+
+def _bytes_allowed(memory_limit: float | None) -> float:
+    if memory_limit is None:
+        return machine_limit()
+    if real_number(memory_limit, "memory_limit") <= 0:
+        raise ModelError(f"memory_limit is {memory_limit}. Give a positive number of gigabytes.")
+    return 1e9 * memory_limit
+
+
+def _names(model: Model[Any], backends: Any) -> list[str]:
+    if backends is None:
+        return [backend.name for backend in backends_of(model)]
+    if not isinstance(backends, Iterable):
+        raise ModelError(f"backends is {backends!r:.40}. Give a list of names, such as ['pdhg'].")
+    names = [backends] if isinstance(backends, str) else list(dict.fromkeys(backends))
+    for name in names:
+        if name != "auto":
+            matching(model, name)  # Refuses an unknown name before any time is spent.
+    return names
+
+
+def _agree(rows: list[Row], tol: float) -> bool:
+    solved = [row for row in rows if row["status"] in SOLVED]
+    if len(solved) < 2:
+        return False
+    spread = np.ptp([row["objective"] for row in solved])
+    return bool(spread <= 10 * tol * max(row["scale"] for row in solved))
+
+
+def _row(model: Model[Any], name: str, tol: float, time_limit: float | None, memory: float) -> Row:
+    """Return one backend's results, or how it failed."""
+    seconds = math.inf if time_limit is None else time_limit + _GRACE
+    try:
+        if name != "auto":
+            reasons = [backend.refusal(model._problem) for backend in matching(model, name)]
+            if all(reasons):
+                return {"status": "refused", "note": reasons[0]}
+        return isolated(_measure, (model, name, tol, time_limit, REGISTERED), seconds, memory)
+    except Stopped as stop:
+        return {"status": stop.reason, "note": f"stopped: {stop}"}
+    except Exception as error:
+        return {"status": status_of(error), "note": describe(error)}
 
 
 def _measure(
     model: Model[Any], name: str, tol: float, time_limit: float | None, registered: dict[Any, Any]
-) -> dict[str, Any]:
+) -> Row:
+    """Build and solve in the child process, timing imports and compilation apart."""
     REGISTERED.update(registered)
     started = time.perf_counter()
     model = model.replace()
-    problem, built = model._problem, time.perf_counter()
+    problem = model._problem
+    built = time.perf_counter()
     from numba.core import event
 
-    with contextlib.suppress(
-        Exception
-    ):  # This only loads the backend. The solve reports any fault.
+    # Asking for a refusal loads the backend. The solve reports any fault.
+    with contextlib.suppress(Exception):
         matching(model, model._automatic()[0] if name == "auto" else name)[0].refusal(problem)
-    loaded, kernels = time.perf_counter(), [0.0]
+    loaded = time.perf_counter()
+    kernels = [0.0]
     with event.install_timer("numba:compiler_lock", kernels.append):
         solution = model.solve(name, tol, time_limit, strict=False, progress=False)
-    late = (
-        solution.status == "inaccurate"
-        and time_limit is not None
-        and solution.seconds >= time_limit
-    )
-    found = solution.certificate
+    found, status, note = solution.certificate, solution.status, ""
+    if status not in SOLVED:
+        note = f"{solution.native_status}; {found._describe()}"
+        if time_limit is not None and solution.seconds >= time_limit:
+            status = "time limit"
     return {
-        "status": "time limit" if late else solution.status,
+        "status": status,
         "objective": solution.objective,
         "gap": math.nan if found.gap is None else found.gap,
         "violation": found.violation,
@@ -179,9 +197,7 @@ def _measure(
         "compile_seconds": loaded - built + sum(kernels),
         "solve_seconds": max(solution.seconds - sum(kernels), 1e-6),
         "iterations": solution.iterations,
-        "note": f"{solution.native_status}; {found._describe()}"
-        if solution.status == "inaccurate"
-        else "",
+        "note": note,
         "scale": found.scale,
         "error": found._error,
     }

@@ -13,6 +13,7 @@ import pandas as pd
 
 from .._errors import ModelError, listing
 from .._markets.model import Market
+from .._numbers import first_cell, first_true
 from .cells import MOST_CELLS
 from .read import MISSING, Sheet, is_number
 
@@ -48,14 +49,12 @@ class Reading:
             if _shared(theirs.T, utility) > _shared(theirs, utility):
                 theirs = theirs.T
             rows = _order(theirs.index, utility.index, goods_ratings, ratings, "agent")
-            theirs = theirs.to_numpy()[rows][
-                :, _order(theirs.columns, utility.columns, goods_ratings, ratings, "good")
-            ]
+            columns = _order(theirs.columns, utility.columns, goods_ratings, ratings, "good")
+            theirs = theirs.to_numpy()[np.ix_(rows, columns)]
         if capacity:
             seats = self._capacities(capacity)
-            seats = seats.to_numpy()[
-                _order(seats.index, utility.columns, capacity, ratings, "good")
-            ]
+            rows = _order(seats.index, utility.columns, capacity, ratings, "good")
+            seats = seats.to_numpy()[rows]
         return Market(utility, goods_utility=theirs, capacity=seats)
 
     def _open(self, path: Path) -> Sheet:
@@ -70,11 +69,11 @@ class Reading:
         file.allow_no_header(1)
         good, count = (1, 0) if _SEATS.fullmatch(file.header[0]) else (0, 1)
         (seats,) = file.numbers([count])
-        for k in np.flatnonzero(~(np.array(seats) >= 0))[:1]:
+        if (k := first_true(~(np.array(seats) >= 0))) is not None:
             raise file.error(
                 file.rows[k][0], "the capacity is missing or negative. Give a number of at least 0."
             )
-        return pd.Series(seats, _labels(file, [good], distinct=True)[0])
+        return pd.Series(seats, _labels(file, [good])[0])
 
     def _ratings(self, path: Path) -> pd.DataFrame:
         file = self._open(path)
@@ -89,28 +88,26 @@ class Reading:
         table, lines = _from_rows(file) if layout == "rows" else _from_matrix(file)
         if self.empty is not None:
             table = table.fillna(self.empty)
-        for i, j in np.argwhere(~(table >= 0).to_numpy())[:1]:
-            whose, value = (
-                f"the rating of {table.columns[j]!r} for {table.index[i]!r}",
-                table.iat[i, j],
-            )
-            fact = (
-                "is missing. Fill it in, or say what it stands for, as with --empty 0."
-                if np.isnan(value)
-                else f"is {value:g}. Give ratings of at least 0."
-            )
-            raise file.error(lines[i, j], f"{whose} {fact}")
+        if cell := first_cell(~(table >= 0).to_numpy()):
+            whose = f"the rating of {table.columns[cell[1]]!r} for {table.index[cell[0]]!r}"
+            fact = f"is {table.iat[cell]:g}. Give ratings of at least 0."
+            if np.isnan(table.iat[cell]):
+                fact = "is missing. Fill it in, or say what it stands for, as with --empty 0."
+            raise file.error(lines[cell], f"{whose} {fact}")
         return table
 
 
 def _layout(file: Sheet) -> str:
+    """Tell "rows" of agent, good and rating from a "matrix", or refuse to guess."""
     if len(file.header) != 3:
         return "matrix"
     agent, good, rating = _named(file)
     # "Ratings" in the corner may only be a matrix's caption.
     if rating or (good is not None and (agent, rating) != (None, None)):
         return "rows"
-    rows = [cells for _, cells in file.rows] + [file.header] * is_number(file.header[2])
+    rows = [cells for _, cells in file.rows]
+    if is_number(file.header[2]):
+        rows.append(file.header)
     agents, seconds = ({cells[k] for cells in rows} for k in (0, 1))
     if not any(is_number(cell) for cell in seconds) and seconds - MISSING:
         return "rows"
@@ -121,8 +118,7 @@ def _layout(file: Sheet) -> str:
     raise file.error(
         file.header_row,
         "this could be rows of agent, good and rating, or a matrix of two goods with an agent "
-        "repeated. "
-        "Call the last column 'rating', or give --layout.",
+        "repeated. Call the last column 'rating', or give --layout.",
     )
 
 
@@ -149,12 +145,13 @@ def _require_header(file: Sheet) -> None:
     if not counting and values[:, 0].max() <= 10 * values[:, 1:].max():
         raise file.error(
             file.header_row,
-            f"this could be the goods' names, or the ratings of {corner!r}. Add a header above it, "
-            "or give --layout matrix if it is one.",
+            f"this could be the goods' names, or the ratings of {corner!r}. "
+            "Add a header above it, or give --layout matrix if it is one.",
         )
 
 
-def _labels(file: Sheet, columns: Sequence[int], distinct: bool) -> list[list[str]]:
+def _labels(file: Sheet, columns: Sequence[int]) -> list[list[str]]:
+    """Return columns of names, which together must tell the rows apart."""
     seen: dict[tuple[str, ...], int] = {}
     for number, cells in file.rows:
         label = tuple(str(cells[k]) for k in columns)
@@ -166,7 +163,7 @@ def _labels(file: Sheet, columns: Sequence[int], distinct: bool) -> list[list[st
             raise file.error(number, "these look like capacities. Move them to --capacity's file.")
         if not all(label):
             raise file.error(number, "a name is missing. Fill it in, or delete the row.")
-        if seen.setdefault(label, number) != number and distinct:
+        if seen.setdefault(label, number) != number:
             raise file.error(
                 number, f"{' with '.join(map(repr, label))} is also on row {seen[label]}. Keep one."
             )
@@ -174,6 +171,7 @@ def _labels(file: Sheet, columns: Sequence[int], distinct: bool) -> list[list[st
 
 
 def _from_matrix(file: Sheet) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the ratings, and the line of the file that each is on."""
     file.require_names()
     goods = [str(name) for name in file.header[1:]]
     for name in goods:
@@ -181,7 +179,7 @@ def _from_matrix(file: Sheet) -> tuple[pd.DataFrame, np.ndarray]:
             raise file.error(
                 file.header_row, f"{name!r} does not look like a good. Delete it, or rename it."
             )
-    agents = pd.Index(_labels(file, [0], distinct=True)[0], name="agent")
+    agents = pd.Index(_labels(file, [0])[0], name="agent")
     table = pd.DataFrame(np.transpose(file.numbers(range(1, len(file.header)))), agents, goods)
     return table, np.broadcast_to([[number] for number, _ in file.rows], table.shape)
 
@@ -196,20 +194,20 @@ def _from_rows(file: Sheet) -> tuple[pd.DataFrame, np.ndarray]:
     named = [None] * 3 if is_number(file.header[2]) else _named(file)
     others = (k for k in range(3) if k not in named)
     order = [next(others) if k is None else k for k in named]
-    (i, agents), (j, goods) = (
-        pd.factorize(pd.Index(labels)) for labels in _labels(file, order[:2], distinct=True)
-    )
+    of_agents, of_goods = _labels(file, order[:2])
+    i, agents = pd.factorize(pd.Index(of_agents))
+    j, goods = pd.factorize(pd.Index(of_goods))
     if len(agents) * len(goods) > MOST_CELLS:
         raise ModelError(
-            f"{file.path} has {len(agents):,} agents and {len(goods):,} goods, and the limit is "
-            f"{MOST_CELLS:,} pairs. Give sl.Market a sparse array instead."
+            f"{file.path} has {len(agents):,} agents and {len(goods):,} goods, "
+            f"and the limit is {MOST_CELLS:,} pairs. Give sl.Market a sparse array instead."
         )
-    values, numbers = (
-        np.full((len(agents), len(goods)), np.nan),
-        np.array([number for number, _ in file.rows]),
-    )
+    values = np.full((len(agents), len(goods)), np.nan)
+    numbers = np.array([number for number, _ in file.rows])
+    # A rating that is left out is blamed on its agent's first line.
     lines = numbers[np.unique(i, return_index=True)[1]][:, None] + np.zeros(len(goods), int)
-    values[i, j], lines[i, j] = file.numbers(order[2:])[0], numbers
+    values[i, j] = file.numbers(order[2:])[0]
+    lines[i, j] = numbers
     return pd.DataFrame(values, agents.rename("agent"), goods), lines
 
 
@@ -227,13 +225,12 @@ def _shared(table: pd.DataFrame, other: pd.DataFrame) -> int:
 
 
 def _order(given: pd.Index, wanted: pd.Index, path: Path, ratings: Path, noun: str) -> np.ndarray:
-    for ours, theirs, has, lacks in (
-        (wanted, given, ratings, path),
-        (given, wanted, path, ratings),
-    ):
+    """Return where each ``wanted`` label stands among the ``given``, which must be the same."""
+    both_ways = [(wanted, given, ratings, path), (given, wanted, path, ratings)]
+    for ours, theirs, has, lacks in both_ways:
         if strays := [repr(label) for label in ours[~_keys(ours).isin(_keys(theirs))]]:
             raise ModelError(
-                f"{has} has the {noun} {listing(strays)}, and {lacks} does not. Use the same names "
-                "in both."
+                f"{has} has the {noun} {listing(strays)}, and {lacks} does not. "
+                "Use the same names in both."
             )
     return _keys(given).get_indexer(_keys(wanted))

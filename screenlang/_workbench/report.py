@@ -18,66 +18,51 @@ from .._model import Model
 from .._solution import Solution
 
 _MOST_ROWS = 500
-_TABLES = ("menu", "binding", "actions", "shares", "prices", "values")
+_TABLES = ("table", "menu", "binding", "actions", "shares", "prices", "values")
 _TAGS = {
-    "math",
-    "mrow",
-    "mi",
-    "mn",
-    "mo",
-    "mtext",
-    "mspace",
-    "mfrac",
-    "msqrt",
-    "mroot",
-    "msub",
-    "msup",
-    "msubsup",
-    "munder",
-    "mover",
-    "munderover",
-    "mtable",
-    "mtr",
-    "mtd",
+    *("math", "mrow", "mi", "mn", "mo", "mtext", "mspace", "mfrac", "msqrt", "mroot"),
+    *("msub", "msup", "msubsup", "munder", "mover", "munderover", "mtable", "mtr", "mtd"),
 }
 _ATTRIBUTES = {"width", "stretchy", "fence", "form", "mathvariant", "minsize", "maxsize", "accent"}
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src
-'unsafe-inline'"> <style> body { font: 16px/1.5 system-ui, sans-serif; max-width: 60rem; margin:
-2rem auto; padding: 0 1rem } table { border-collapse: collapse; border: 0; font-variant-numeric:
-tabular-nums } td, th { border: 0; border-bottom: 1px solid #ddd; padding: .15rem .7rem; text-align:
-right } math { math-style: normal; font-size: 1.15em; margin: .4rem 0 } img { max-width: 100%;
-width: 29rem } .wide { overflow: auto; max-height: 24rem }
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
+table { border-collapse: collapse; border: 0; font-variant-numeric: tabular-nums }
+td, th { border: 0; border-bottom: 1px solid #ddd; padding: .15rem .7rem; text-align: right }
+math { math-style: normal; font-size: 1.15em; margin: .4rem 0 }
+img { max-width: 100%; width: 29rem }
+.wide { overflow: auto; max-height: 24rem }
 </style>"""
 
 
 def page(title: str, model: Model[Any], solution: Solution) -> str:
-    verdict, *story = map(html.escape, solution._lines())
+    title = html.escape(title)
+    # A screening solution can plot any column, and those of the types show nothing new.
+    kinds = [kind for kind in solution._views() if kind not in getattr(model, "types", ())]
     parts = [
-        f"{_HEAD}<title>{html.escape(title)}</title></head><body><h1>{html.escape(title)}</h1>"
-    ]
-    parts += [f"<p><strong>{verdict}</strong><br>{'<br>'.join(story)}</p>", "<h2>The model</h2>"]
-    parts += [
+        f"{_HEAD}<title>{title}</title></head><body><h1>{title}</h1>",
+        solution._paragraph(),
+        "<h2>The model</h2>",
         _mathematics(model._repr_latex_()),
         f"<p>{html.escape(model.explain())}</p>",
         "<h2>Plots</h2>",
+        *(_picture(solution, kind) for kind in [*kinds, "convergence"]),
+        *(_table(name, getattr(solution, name, None)) for name in _TABLES),
+        "</body></html>\n",
     ]
-    parts += [
-        _picture(solution, kind)
-        for kind in [*solution._views(), "convergence"]
-        if kind not in getattr(model, "types", ())
-    ]
-    for name in ("table", *_TABLES):
-        if isinstance(found := getattr(solution, name, None), pd.DataFrame | pd.Series) and len(
-            found
-        ):
-            shown = pd.DataFrame(found).to_html(
-                max_rows=_MOST_ROWS, max_cols=60, float_format="{:.6g}".format
-            )
-            parts.append(f'<h2>{name.title()}</h2><div class="wide">{shown}</div>')
-    return "\n".join([*parts, "</body></html>\n"])
+    return "\n".join(filter(None, parts))
+
+
+def _table(name: str, found: Any) -> str:
+    if not isinstance(found, pd.DataFrame | pd.Series) or found.empty:
+        return ""
+    table = pd.DataFrame(found)
+    shown = table.to_html(max_rows=_MOST_ROWS, max_cols=60, float_format="{:.6g}".format)
+    return f'<h2>{name.title()}</h2><div class="wide">{shown}</div>'
 
 
 def _mathematics(latex: str) -> str:
@@ -101,7 +86,8 @@ def _markup(element: Element) -> str:
 
 
 def _picture(solution: Solution, kind: str) -> str:
-    figure, file = Figure(layout="constrained"), io.BytesIO()
+    figure = Figure(layout="constrained")
+    file = io.BytesIO()
     try:
         solution.plot(kind, ax=figure.subplots())
     except ModelError:  # Not every view suits every model.

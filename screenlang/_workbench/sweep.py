@@ -10,7 +10,7 @@ import os
 import pickle
 import secrets
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -27,8 +27,8 @@ from .._errors import (
     ModelError,
     NotConverged,
     describe,
-    listing,
     quote,
+    quoted,
     status_of,
     suggestion,
 )
@@ -39,7 +39,7 @@ from .._solve import validate_limits
 from .._tables import as_table
 from .cells import as_path
 from .checkpoint import Row, opened
-from .dispatch import results
+from .dispatch import Call, results
 
 MOST_POINTS = 1_000_000
 _RESULTS = ["status", "objective", "error"]
@@ -69,65 +69,72 @@ def sweep(
     """
     table = as_table(parameters, "parameters", MOST_POINTS)
     validate_limits(tol, time_limit)
-    known = [b.name for family in BACKENDS.values() for b in family] + [n for _, n in REGISTERED]
-    if backend not in ["auto", *known, *(name.split(":")[0] for name in known)]:
-        raise BackendError(
-            f"There is no backend {quote(backend)}.{suggestion(backend, known)} See "
-            "model.backends()."
-        )
-    for name in table:
-        if name in _RESULTS or not isinstance(name, str):
-            raise ModelError(f"A parameter cannot be called {quote(name)}. Rename it.")
-    if not callable(build) or not (measure is None or callable(measure)):
-        raise ModelError(
-            "build and measure must be functions. Write lambda mu: sl.Screening(...), and lambda "
-            "s: {...}."
-        )
-    _require_parameters(build, list(table))
+    _require_backend(backend)
+    _require_functions(build, measure, list(table))
     if not (executor is None or isinstance(executor, Executor)):
         raise ModelError(
-            f"executor is a {type(executor).__name__}. Give a concurrent.futures.Executor, such as "
-            "Dask's client.get_executor()."
+            f"executor is a {type(executor).__name__}. "
+            "Give a concurrent.futures.Executor, such as Dask's client.get_executor()."
         )
-    points, job = (
-        table.to_dict("records"),
-        _Job(build, measure, backend, tol, time_limit, checkpoint is not None, REGISTERED),
-    )
-    with contextlib.ExitStack() as stack:
-        sent = secrets.token_hex(8), _packed(job)
-        rows: dict[int, Row] = {}
-        keep: Callable[[int, Row], None] | None = None
-        if checkpoint is not None:
-            rows, keep = stack.enter_context(
-                opened(as_path(checkpoint, "checkpoint"), points, {"backend": backend, "tol": tol})
-            )
-        calls: Any = {
-            k: (_work, (*sent, _packed(point))) for k, point in enumerate(points) if k not in rows
-        }
-        bar = stack.enter_context(counter(progress, len(points), len(rows)))
-        for k, result in stack.enter_context(contextlib.closing(results(calls, executor))):
-            rows[k] = (
-                _failure(result, "crashed")
-                if isinstance(result, BaseException)
-                else pickle.loads(result)
-            )
-            if keep:
-                keep(k, rows[k])
-            bar.update()
+    points = table.to_dict("records")
+    stored = checkpoint is not None
+    job = _packed(_Job(build, measure, backend, tol, time_limit, stored, REGISTERED))
+    store: Any = contextlib.nullcontext(({}, lambda k, row: None))
+    if checkpoint is not None:
+        store = opened(as_path(checkpoint, "checkpoint"), points, {"backend": backend, "tol": tol})
+    with store as (rows, keep):
+        left = {k: point for k, point in enumerate(points) if k not in rows}
+        with (
+            counter(progress, len(points), len(rows)) as bar,
+            contextlib.closing(_solved(job, left, executor)) as finished,
+        ):
+            for k, row in finished:
+                rows[k] = row
+                keep(k, row)
+                bar.update()
     found = pd.DataFrame([rows[k] for k in range(len(points))])
     return pd.concat([table.reset_index(drop=True), found], axis=1).set_axis(table.index)
 
 
-def _require_parameters(build: Callable[..., Any], names: list[str]) -> None:
+def _solved(
+    job: bytes, points: dict[int, Row], executor: Executor | None
+) -> Generator[tuple[int, Row], None, None]:
+    """Yield each point's row of results as it comes."""
+    name = secrets.token_hex(8)
+    calls: dict[int, Call] = {k: (_work, (name, job, _packed(p))) for k, p in points.items()}
+    with contextlib.closing(results(calls, executor)) as finished:
+        for k, result in finished:
+            crashed = isinstance(result, BaseException)
+            yield k, _failure(result, "crashed") if crashed else pickle.loads(result)
+
+
+def _require_backend(backend: str) -> None:
+    known = [b.name for family in BACKENDS.values() for b in family] + [n for _, n in REGISTERED]
+    if backend not in ["auto", *known, *(name.split(":")[0] for name in known)]:
+        raise BackendError(
+            f"There is no backend {quote(backend)}.{suggestion(backend, known)} "
+            "See model.backends()."
+        )
+
+
+def _require_functions(build: Any, measure: Any, names: list[Any]) -> None:
     """Refuse at once what would fail at every point, and fill a checkpoint with failures."""
+    for name in names:
+        if name in _RESULTS or not isinstance(name, str):
+            raise ModelError(f"A parameter cannot be called {quote(name)}. Rename it.")
+    if not callable(build) or not (measure is None or callable(measure)):
+        raise ModelError(
+            "build and measure must be functions. "
+            "Write lambda mu: sl.Screening(...), and lambda s: {...}."
+        )
     try:
         inspect.signature(build, follow_wrapped=False).bind(**dict.fromkeys(names))
     except ValueError:  # Some callables have no signature.
         return
     except TypeError as error:
         raise ModelError(
-            f"build cannot take the parameters {listing([quote(name) for name in names])} "
-            f"({error}). Name its arguments as the columns are named."
+            f"build cannot take the parameters {quoted(names)} ({error}). "
+            "Name its arguments as the columns are named."
         ) from None
 
 
@@ -137,8 +144,8 @@ def _packed(thing: Any) -> bytes:
         return cloudpickle.dumps(thing)
     except Exception as error:
         raise ModelError(
-            f"The sweep cannot be sent to its workers ({error}). Open files and connections inside "
-            "build."
+            f"The sweep cannot be sent to its workers ({error}). "
+            "Open files and connections inside build."
         ) from None
 
 
@@ -167,10 +174,11 @@ class _Job:
             name: value.item() if isinstance(value, np.generic) else value
             for name, value in found.items()
         }
-        for name in row.keys() & {*point, *_RESULTS}:
-            raise ModelError(
-                f"The measure {quote(name)} has the name of another column. Rename it."
-            )
+        for name in row:
+            if name in point or name in _RESULTS:
+                raise ModelError(
+                    f"The measure {quote(name)} has the name of another column. Rename it."
+                )
         return json.loads(json.dumps(row, default=_listed)) if self.stored else row
 
 
@@ -178,8 +186,8 @@ def _listed(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     raise ModelError(
-        f"A checkpoint cannot hold a {type(value).__name__}. Measure numbers, text, or lists of "
-        "them."
+        f"A checkpoint cannot hold a {type(value).__name__}. "
+        "Measure numbers, text, or lists of them."
     )
 
 
@@ -191,7 +199,9 @@ def _work(name: str, job: bytes, packed: bytes) -> bytes:
     """Solve one point. Each worker's thread keeps what its last point of this sweep left."""
     try:
         if getattr(_worker, "name", None) != name:
-            _worker.job, _worker.kept, _worker.name = pickle.loads(job), {}, name
+            _worker.job = pickle.loads(job)
+            _worker.kept = {}
+            _worker.name = name
             REGISTERED.update(_worker.job.registered)
         point, warm = pickle.loads(packed), bool(_worker.kept)
         try:

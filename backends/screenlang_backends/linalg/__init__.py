@@ -1,1 +1,1 @@
-"""Sparse linear algebra for the native solvers."""
+"""Linear algebra and linear programming for the native solvers."""

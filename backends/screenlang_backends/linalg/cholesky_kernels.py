@@ -1,8 +1,8 @@
 """Compiled loops of the supernodal Cholesky factorisation.
 
-Supernode ``s`` holds columns ``first[s]:first[s + 1]`` on rows ``rows[row_start[s]:row_start[s +
-1]]``, column by column from ``values[offset[s]]``. ``home`` maps a column to its supernode, and
-``place`` an unknown to its column.
+Supernode ``s`` holds the columns ``first[s]:first[s + 1]``. Their rows are listed in ``rows`` from
+``row_start[s]``, and their entries column by column in ``values`` from ``offset[s]``. ``home`` maps
+a column to its supernode, and ``place`` an unknown to its column.
 """
 
 from __future__ import annotations
@@ -42,7 +42,9 @@ def postorder(indptr: Index, indices: Index, place: Index) -> tuple[Index, Index
     for k in range(n):
         if parent[k] >= 0:
             size[parent[k]] += size[k]
-    post, free, free_root = np.empty(n, np.int64), np.empty(n, np.int64), n - 1
+    post = np.empty(n, np.int64)
+    free = np.empty(n, np.int64)
+    free_root = n - 1
     for k in range(n - 1, -1, -1):
         if parent[k] < 0:
             post[k] = free_root
@@ -60,9 +62,11 @@ def postorder(indptr: Index, indices: Index, place: Index) -> tuple[Index, Index
 
 @kernel
 def column_counts(indptr: Index, indices: Index, place: Index, parent: Index) -> Index:
+    """Return the number of entries in each column of the factor."""
     n = len(place)
     unknown = _inverse(place)
-    counts, seen = np.full(n, 1, np.int64), np.full(n, -1, np.int64)
+    counts = np.full(n, 1, np.int64)
+    seen = np.full(n, -1, np.int64)
     for k in range(n):
         for p in range(indptr[unknown[k]], indptr[unknown[k] + 1]):
             i = place[indices[p]]
@@ -79,7 +83,8 @@ def supernodes(
 ) -> tuple[Index, Index, Index, Index, Index]:
     """Group chains of columns with nearly the same rows, and list those rows in order."""
     n = len(place)
-    first, home = np.full(n + 1, 0, np.int64), np.full(n, 0, np.int64)
+    first = np.full(n + 1, 0, np.int64)
+    home = np.full(n, 0, np.int64)
     count, zeros = 0, 0
     for k in range(1, n):
         width = k - first[count]
@@ -96,8 +101,10 @@ def supernodes(
         height = width + counts[first[s + 1] - 1] - 1
         row_start[s + 1] = row_start[s] + height
         offset[s + 1] = offset[s] + width * height
-    rows, filled = np.empty(row_start[count], np.int64), np.full(count, 0, np.int64)
-    unknown, seen = _inverse(place), np.full(count, -1, np.int64)
+    rows = np.empty(row_start[count], np.int64)
+    filled = np.full(count, 0, np.int64)
+    unknown = _inverse(place)
+    seen = np.full(count, -1, np.int64)
     for k in range(n):
         for p in range(indptr[unknown[k]], indptr[unknown[k] + 1]):
             i = place[indices[p]]
@@ -130,7 +137,8 @@ def clique_slots(
             for b in range(start[c], a + 1):
                 column, row = min(columns[a], columns[b]), max(columns[a], columns[b])
                 s = home[column]
-                low, height = row_start[s], row_start[s + 1] - row_start[s]
+                low = row_start[s]
+                height = row_start[s + 1] - row_start[s]
                 span = height
                 while span > 1:
                     half = span // 2
@@ -203,7 +211,9 @@ def factor(
                 relative[r - a] = p - row_start[t]
             for c in range(b - a):
                 skip = (under[a + c] - first[t]) * (row_start[t + 1] - row_start[t])
-                target, source, where = values[offset[t] + skip :], update[c, c:], relative[c:]
+                target = values[offset[t] + skip :]
+                source = update[c, c:]
+                where = relative[c:]
                 for r in range(len(source)):
                     target[where[r]] -= source[r]
             a = b
@@ -234,7 +244,9 @@ def substitute(
             local[r] = x[own[r]]
         for c in range(first[s + 1] - first[s] - 1, -1, -1):
             top = offset[s] + c * height + c
-            known, column, total = local[c + 1 : height], values[top + 1 :], 0.0
+            known = local[c + 1 : height]
+            column = values[top + 1 :]
+            total = 0.0
             for r in range(len(known)):
                 total += known[r] * column[r]
             local[c] = (local[c] - total) / values[top]

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..records import Array, Control, Index
+from ..reference.highs import highs_options
 
-_SLICE = 0.5
+_SLICE = 0.5  # Seconds.
 _Status = highspy.HighsModelStatus
 
 
@@ -20,10 +21,7 @@ class LinearProgram:
     def __init__(self) -> None:
         self._highs = highspy.Highs()
         # Presolve would throw away the basis when a solve is cut into slices.
-        options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
-        options |= dict.fromkeys(
-            ["primal_feasibility_tolerance", "dual_feasibility_tolerance"], 1e-10
-        )
+        options = {"output_flag": False, "presolve": "off"} | highs_options(1e-10, True, 0)
         for name, value in options.items():
             _require(self._highs.setOptionValue(name, value))
         self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
@@ -35,33 +33,21 @@ class LinearProgram:
     def add_rows(self, matrix: Any, lower: Any, upper: Any) -> None:
         """Add ``lower <= matrix @ x <= upper``."""
         count = matrix.shape[0]
-        _require(
-            self._highs.addRows(
-                count, *_filled(count, lower, upper), *_packed(sp.csr_array(matrix))
-            )
-        )
+        ends = _filled(count, lower, upper)
+        _require(self._highs.addRows(count, *ends, *_packed(sp.csr_array(matrix))))
 
     def add_columns(self, matrix: Any, cost: Any, lower: Any, upper: Any) -> None:
         count = matrix.shape[1]
-        _require(
-            self._highs.addCols(
-                count, *_filled(count, cost, lower, upper), *_packed(sp.csc_array(matrix))
-            )
-        )
+        terms = _filled(count, cost, lower, upper)
+        _require(self._highs.addCols(count, *terms, *_packed(sp.csc_array(matrix))))
 
     def set_costs(self, columns: Index, cost: Any) -> None:
-        _require(
-            self._highs.changeColsCost(
-                len(columns), columns.astype(np.int32), *_filled(len(columns), cost)
-            )
-        )
+        (costs,) = _filled(len(columns), cost)
+        _require(self._highs.changeColsCost(len(columns), columns.astype(np.int32), costs))
 
     def set_bounds(self, columns: Index, lower: Any, upper: Any) -> None:
-        _require(
-            self._highs.changeColsBounds(
-                len(columns), columns.astype(np.int32), *_filled(len(columns), lower, upper)
-            )
-        )
+        ends = _filled(len(columns), lower, upper)
+        _require(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), *ends))
 
     def set_row_bounds(self, row: int, lower: float, upper: float) -> None:
         _require(self._highs.changeRowBounds(row, lower, upper))
@@ -74,9 +60,8 @@ class LinearProgram:
         """
         highs, retried = self._highs, False
         while True:
-            highs.setOptionValue(
-                "time_limit", highs.getRunTime() + float(np.clip(control.remaining, 0.01, _SLICE))
-            )
+            seconds = float(np.clip(control.remaining, 0.01, _SLICE))
+            highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
             highs.run()
             status = highs.getModelStatus()
             if status in (_Status.kOptimal, _Status.kInfeasible):
@@ -100,7 +85,8 @@ def _filled(count: int, *values: Any) -> list[Array]:
 
 
 def _packed(matrix: Any) -> tuple[int, Index, Index, Array]:
-    starts, indices = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+    starts = matrix.indptr[:-1].astype(np.int32)
+    indices = matrix.indices.astype(np.int32)
     return matrix.nnz, starts, indices, matrix.data.astype(float)
 
 

@@ -24,7 +24,8 @@ def augment(
             seen[:] = False
             seen[source] = True
             for j in range(goods):
-                distance[j], settled[j] = prices[j] - values[source, j], False
+                distance[j] = prices[j] - values[source, j]
+                settled[j] = False
                 mover[j], origin[j] = source, -1
             while True:
                 near, least = -1, np.inf
@@ -37,7 +38,8 @@ def augment(
                 settled[near] = True
                 for i in range(agents):
                     if flow[near, i] > 0 and not seen[i]:
-                        seen[i], base = True, least + values[i, near] - prices[near]
+                        seen[i] = True
+                        base = least + values[i, near] - prices[near]
                         for j in range(goods):
                             through = base + prices[j] - values[i, j]
                             if through < distance[j] and not settled[j]:
@@ -47,10 +49,14 @@ def augment(
             for j in range(goods):
                 if settled[j]:
                     prices[j] += least - distance[j]
-            amount, j = min(supply[source], room[near]), near
+            amount = min(supply[source], room[near])
+            j = near
             while origin[j] >= 0:
-                amount, j = min(amount, flow[origin[j], mover[j]]), origin[j]
-            supply[source], room[near], j = supply[source] - amount, room[near] - amount, near
+                amount = min(amount, flow[origin[j], mover[j]])
+                j = origin[j]
+            supply[source] = supply[source] - amount
+            room[near] = room[near] - amount
+            j = near
             while j >= 0:
                 flow[j, mover[j]] += amount
                 if origin[j] >= 0:

@@ -25,7 +25,8 @@ class Assignment:
     """Solves one assignment problem after another, each from the last one's prices."""
 
     def __init__(self, problem: MarketProblem) -> None:
-        self._problem, self._open = problem, np.flatnonzero(problem.capacity > 0)
+        self._problem = problem
+        self._open = np.flatnonzero(problem.capacity > 0)
         self._prices = np.zeros(len(self._open))
         small = problem.agents * problem.bundles <= _COMPILE_ABOVE
         self._augment = augment if small or not problem.unit_demand else compiled(augment)
@@ -33,27 +34,23 @@ class Assignment:
     def __call__(self, values: Array, accuracy: float = 0.0) -> tuple[Atom, Array, float]:
         """Return the best allocation, the goods' prices, and a bound on its value."""
         problem, agents = self._problem, self._problem.agents
-        prices = np.zeros(problem.bundles)
-        if not problem.unit_demand:
+        if not problem.unit_demand:  # Each good goes to whoever values it most.
             prices, winner = values.max(axis=0), values.argmax(axis=0)
-            atom = Atom(
-                (winner * problem.bundles + np.arange(problem.bundles))[self._open],
-                problem.capacity[self._open],
-            )
+            edges = winner * problem.bundles + np.arange(problem.bundles)
+            atom = Atom(edges[self._open], problem.capacity[self._open])
             return atom, prices, float(prices @ problem.capacity)
         # One more agent, who values nothing, takes the spare units.
-        table, room = (
-            np.zeros((agents + 1, len(self._open))),
-            np.minimum(problem.capacity[self._open], agents + 1.0),
-        )
+        table = np.zeros((agents + 1, len(self._open)))
+        room = np.minimum(problem.capacity[self._open], agents + 1.0)
         table[:-1] = values[:, self._open]
-        supply, flow = np.r_[np.ones(agents), room.sum() - agents], np.zeros(table.shape[::-1])
+        supply = np.r_[np.ones(agents), room.sum() - agents]
+        flow = np.zeros(table.shape[::-1])
         step = max(1, 500_000_000 // table.size)  # Short calls, so that Ctrl-C is heard.
         for begin in range(0, agents + 1, step):
-            self._augment(
-                table, supply, room, self._prices, flow, begin, min(begin + step, agents + 1)
-            )
+            end = min(begin + step, agents + 1)
+            self._augment(table, supply, room, self._prices, flow, begin, end)
         self._prices -= self._prices.min()
+        prices = np.zeros(problem.bundles)
         prices[self._open] = self._prices
         good, agent = np.nonzero(flow[:, :-1] > 0)
         atom = Atom(agent * problem.bundles + self._open[good], flow[good, agent])

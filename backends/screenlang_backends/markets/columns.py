@@ -4,9 +4,9 @@ A column is one segment of one agent's share of one bundle, with the key (agent 
 · segments + segment. Under Leontief utility it is instead one unit of an agent's utility, and its
 key is the agent.
 
-With x the columns' levels, the constraints are ``matrix @ x + (0, gain) ≤ limit`` and x ≤
-``upper``. The rows are the agents' unit demands, then the goods, then each player's pieces of
-utility, in units of that player's span. The multipliers y are laid out in the same way.
+With x the columns' levels, the constraints are x ≤ ``upper`` and
+``matrix @ x + (0, gain) ≤ limit``. The rows are the agents' unit demands, then the goods, then each
+player's pieces of utility, in units of that player's span. The multipliers y are laid out likewise.
 """
 
 from __future__ import annotations
@@ -34,7 +34,8 @@ class Rows:
     def __init__(self, problem: MarketProblem) -> None:
         self.problem, agents = problem, problem.agents
         self.resources = agents + len(problem.capacity)
-        self.entry, self.goods = slice(agents), slice(agents, self.resources)
+        self.entry = slice(agents)
+        self.goods = slice(agents, self.resources)
         self.pieces = slice(self.resources, None)
         self.power = problem.power / problem.power.mean()
         capacity = np.where(problem.capacity > 0, problem.capacity, 1.0)  # Nobody gains from those.
@@ -43,9 +44,9 @@ class Rows:
         offsets = problem.offsets / problem.span[:, None]
         self.limit = np.concatenate([np.ones(agents), capacity, offsets.ravel()])
         # What a resource's multiplier is likely to be, to an order of magnitude.
-        self.usual = 1 / (
-            np.ones(self.resources) if problem.unit_demand else self.limit[: self.resources]
-        )
+        self.usual = np.ones(self.resources)
+        if not problem.unit_demand:
+            self.usual /= self.limit[: self.resources]
 
     def per_player(self, values: Array) -> Array:
         """View the pieces' part of a vector over rows, with a row per player."""
@@ -82,9 +83,8 @@ class Columns:
         uses = np.ones((len(keys), 1)) * [problem.unit_demand, *[1.0] * problem.kinds]
         values = np.hstack([uses, -(rates / problem.span[player])])
         starts = np.arange(len(keys) + 1) * where.shape[1]
-        self.matrix = sp.csc_array(
-            (values.ravel(), where.ravel(), starts), (len(rows.limit), len(keys))
-        )
+        shape = (len(rows.limit), len(keys))
+        self.matrix = sp.csc_array((values.ravel(), where.ravel(), starts), shape)
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -96,9 +96,8 @@ class Columns:
     def fullest(self, load: Array) -> Array:
         """Return, for each column, the largest of ``load`` times its use of that resource."""
         scale = np.concatenate([load, np.zeros(len(self.rows.limit) - len(load))])
-        return np.maximum.reduceat(
-            self.matrix.data * scale[self.matrix.indices], self.matrix.indptr[:-1]
-        )
+        uses = self.matrix.data * scale[self.matrix.indices]
+        return np.maximum.reduceat(uses, self.matrix.indptr[:-1])
 
     @cached_property
     def reach(self) -> Array:
@@ -116,7 +115,8 @@ class Columns:
         rows, problem = self.rows, self._problem
         if isinstance(problem.utility, Needs):
             shares = (sp.diags_array(x) @ problem.utility.amounts).tocoo()
-            (agent, bundle), x = shares.coords, shares.data
+            agent, bundle = shares.coords
+            x = shares.data
         else:
             agent, bundle = self.agent, self.bundle
         y = y * problem.power.mean()

@@ -33,7 +33,8 @@ def solve(
     problem: MarketProblem, control: Control, *, max_iterations: int = 500
 ) -> Iterator[Answer]:
     columns = all_columns(Rows(problem))
-    power, best = columns.rows.power, _first_point(columns, control)
+    power = columns.rows.power
+    best = _first_point(columns, control)
     if best is None:
         yield Answer(native_status="time limit" if control.expired else "no feasible start")
         return
@@ -41,7 +42,9 @@ def solve(
     # At the optimum, Σ power · (any feasible gain) / (optimal gain) is at most Σ power.
     proven = (problem.floors() - problem.disagreement) / problem.span
     master = Master(columns, np.maximum(proven, gains * power / power.sum()) * (1 - 1e-9), gains)
-    goal, y, status = control.tol / 4, np.zeros(len(columns.rows.limit)), "iteration limit"
+    goal = control.tol / 4
+    y = np.zeros(len(columns.rows.limit))
+    status = "iteration limit"
     iteration = 0
     for iteration in range(1, max_iterations + 1):
         if (state := master.solve(power @ np.log(gains), control)) != "optimal":
@@ -50,7 +53,8 @@ def solve(
         x, centre, heights, y, gap = master.centre()
         step = _best_step(power, gains, centre)
         cut = gains + step * (centre - gains)
-        best, gains = best + step * (x - best), cut
+        best = best + step * (x - best)
+        gains = cut
         control.record(iteration, gap, cuts=master.cuts)
         if gap <= goal:
             yield columns.answer(best, y, "converged", iteration)
@@ -74,7 +78,8 @@ def _first_point(columns: Columns, control: Control) -> Array | None:
     problem = columns.rows.problem
     if problem.kinds == 1 and isinstance(problem.utility, Linear | Pieces):
         edges, shares = initial_matching(problem)
-        x, at = np.zeros(len(columns)), np.isin(edges, columns.keys)
+        x = np.zeros(len(columns))
+        at = np.isin(edges, columns.keys)
         x[np.searchsorted(columns.keys, edges[at])] = shares[at]
         if _gains(columns, x).min() > 1e-9:
             return x
@@ -91,7 +96,9 @@ def _best_step(power: Array, start: Array, end: Array) -> float:
     def slope(step: float) -> float:
         return power @ ((end - start) / (start + step * (end - start)))
 
-    return 0.0 if slope(0) <= 0 else 1.0 if slope(1) >= 0 else brentq(slope, 0, 1)
+    if slope(0) <= 0:
+        return 0.0
+    return 1.0 if slope(1) >= 0 else brentq(slope, 0, 1)
 
 
 class Master:
@@ -102,23 +109,18 @@ class Master:
 
     def __init__(self, columns: Columns, floors: Array, first: Array) -> None:
         rows, players = columns.rows, len(first)
-        self._rows, self._unit, self._width, self.cuts = rows, first, len(columns), 0
+        self._rows = rows
+        self._unit = first
+        self._width = len(columns)
+        self.cuts = 0
         program = self._program = LinearProgram()
         program.add_rows(sp.csr_array((len(rows.limit), 0)), -np.inf, rows.limit)
         program.add_columns(columns.matrix, 0.0, 0.0, columns.upper)
         pieces = sp.kron(sp.diags_array(first), np.ones((rows.problem.pieces, 1)))
-        program.add_columns(
-            sp.vstack([sp.csr_array((rows.resources, players)), pieces]),
-            0.0,
-            floors / first,
-            np.inf,
-        )
-        program.add_columns(
-            sp.csr_array((len(rows.limit), players + 1)),
-            np.r_[np.zeros(players), players],
-            -np.inf,
-            np.inf,
-        )
+        gains = sp.vstack([sp.csr_array((rows.resources, players)), pieces])
+        program.add_columns(gains, 0.0, floors / first, np.inf)
+        cost = np.r_[np.zeros(players), players]
+        program.add_columns(sp.csr_array((len(rows.limit), players + 1)), cost, -np.inf, np.inf)
         self._level_row = len(rows.limit)
         level = np.r_[np.zeros(self._width + players), -rows.power, np.linalg.norm(rows.power)]
         program.add_rows(level[None], -np.inf, 0.0)
@@ -133,21 +135,20 @@ class Master:
             sp.eye_array(len(at)),
             np.hypot(1, 1 / at)[:, None],
         ]
-        self._program.add_rows(
-            sp.hstack([sp.csr_array(block) for block in blocks]), -np.inf, np.log(at) - 1
-        )
+        matrix = sp.hstack([sp.csr_array(block) for block in blocks])
+        self._program.add_rows(matrix, -np.inf, np.log(at) - 1)
         self.cuts += len(at)
 
     def solve(self, value: float, control: Control) -> str:
-        self._program.set_row_bounds(
-            self._level_row, -np.inf, self._rows.power @ np.log(self._unit) - value
-        )
+        limit = self._rows.power @ np.log(self._unit) - value
+        self._program.set_row_bounds(self._level_row, -np.inf, limit)
         return self._program.solve(control)
 
     def centre(self) -> tuple[Array, Array, Array, Array, float]:
         """Return x, the gains, η, the rows' multipliers, and a bound on the gap per player."""
         values, duals = self._program.solution()
-        players, level = len(self._unit), max(duals[self._level_row], 1e-300)
+        players = len(self._unit)
+        level = max(duals[self._level_row], 1e-300)
         x, gains, heights = np.split(values[:-1], [self._width, self._width + players])
         y = np.maximum(duals[: self._level_row], 0) / level
         return x, gains * self._unit, heights + np.log(self._unit), y, max(values[-1], 0.0) / level

@@ -10,78 +10,77 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..memory import too_large
-from ..records import Answer, Control, Unsuitable
+from ..records import Answer, Array, Control, Unsuitable
 from ..reference import cvxpy_solvers
 from ..reference.attempts import attempts
-from .problem import Linear, MarketAnswer, MarketProblem, Pieces, Segments, dense
+from .problem import Linear, MarketAnswer, MarketProblem, Needs, Pieces, Segments, dense
 
 
 class Formulation:
     """With ``scaled``, gains are in units of each player's span and powers have a mean of 1."""
 
     def __init__(self, problem: MarketProblem, scaled: bool) -> None:
-        agents, bundles, utility = problem.agents, problem.bundles, problem.utility
-        x = self.shares = cp.Variable((agents, bundles), nonneg=True, name="shares")
+        self._market = problem
+        x = self.shares = cp.Variable((problem.agents, problem.bundles), nonneg=True, name="shares")
         gain = cp.Variable(len(problem.power), name="gain")
         self.unit = problem.span if scaled else np.ones(len(problem.power))
         self.power_unit = problem.power.mean() if scaled else 1.0
-        own, needed = self.unit[:agents, None], gain + problem.disagreement / self.unit
+        most = 2 * problem.agents if problem.unit_demand else np.inf
+        self._seats = np.minimum(problem.capacity, most)
+        self._constraints = [cp.sum(x, axis=1) == 1] if problem.unit_demand else []
 
-        def total(rates: Any, amounts: Any) -> Any:
-            return cp.sum(cp.multiply(dense(rates) / own, amounts), axis=1)
-
-        constraints = [cp.sum(x, axis=1) == 1] * problem.unit_demand
-        seats = np.minimum(problem.capacity, 2 * agents if problem.unit_demand else np.inf)
+        needed = gain + problem.disagreement / self.unit
         self.players = np.arange(len(problem.power))
-        if isinstance(utility, Linear):
-            values = total(utility.values, x)
-            if utility.goods is not None:
-                values = cp.hstack(
-                    [
-                        values,
-                        cp.sum(cp.multiply(dense(utility.goods) / self.unit[agents:], x), axis=0),
-                    ]
-                )
-            self.pieces = [needed <= values]
-        elif isinstance(utility, Pieces):
-            self.pieces = [
-                needed <= total(utility.slopes[..., k], x) + utility.intercepts[:, k] / own[:, 0]
-                for k in range(problem.pieces)
-            ]
-        elif isinstance(utility, Segments):
-            # Each good's utility lies under the line through each of its segments.
-            parts, rates = cp.Variable(x.shape, name="utility"), utility.rates / own[..., None]
-            longest = 2 * (1 if problem.unit_demand else seats.max())
-            ends = np.minimum(np.cumsum(utility.lengths, axis=2), longest)
-            heights = np.cumsum(rates * np.diff(ends, axis=2, prepend=0), axis=2)
-            for rate, end, height in zip(rates.T, ends.T, heights.T, strict=True):
-                constraints.append(parts <= cp.multiply(rate.T, x - end.T) + height.T)
-            if (ends[..., -1] < longest / 2).any():
-                constraints.append(parts <= heights[..., -1])
-            self.pieces = [needed <= cp.sum(parts, axis=1)]
-        else:
-            amounts = utility.amounts.tocoo()
+        if isinstance(problem.utility, Needs):  # A row for each need, so several for a player.
+            amounts = problem.utility.amounts.tocoo()
             self.players = amounts.row
-            self.pieces = [
-                needed[amounts.row]
-                <= cp.multiply(
-                    x[amounts.row, amounts.col], 1 / (amounts.data * self.unit[amounts.row])
-                )
-            ]
-        goods = problem.goods_in(np.arange(bundles))
-        contains = sp.csr_array(
-            (np.ones(goods.size), (goods.ravel(), np.tile(np.arange(bundles), problem.kinds)))
-        )
-        self.capacity = contains @ cp.sum(x, axis=0) <= seats
+            rates = 1 / (amounts.data * self.unit[amounts.row])
+            self.pieces = [needed[amounts.row] <= cp.multiply(x[amounts.row, amounts.col], rates)]
+        else:
+            self.pieces = [needed <= piece for piece in self._utilities(problem.utility)]
+
+        goods = problem.goods_in(np.arange(problem.bundles))
+        bundles = np.tile(np.arange(problem.bundles), problem.kinds)
+        contains = sp.csr_array((np.ones(goods.size), (goods.ravel(), bundles)))
+        self.capacity = contains @ cp.sum(x, axis=0) <= self._seats
         objective = cp.Maximize(problem.power / self.power_unit @ cp.log(gain))
-        self.problem = cp.Problem(objective, [*constraints, *self.pieces, self.capacity])
+        self.problem = cp.Problem(objective, [*self._constraints, *self.pieces, self.capacity])
+
+    def _utilities(self, utility: Linear | Pieces | Segments) -> list[Any]:
+        """Return the pieces of every player's utility, which is the least of them."""
+        x = self.shares
+        own, theirs = np.split(self.unit, [self._market.agents])
+
+        def total(rates: Any) -> Any:
+            return cp.sum(cp.multiply(dense(rates) / own[:, None], x), axis=1)
+
+        if isinstance(utility, Segments):
+            return [self._over_segments(utility.rates / own[:, None, None], utility.lengths)]
+        if isinstance(utility, Pieces):
+            pieces = range(self._market.pieces)
+            return [total(utility.slopes[..., k]) + utility.intercepts[:, k] / own for k in pieces]
+        if utility.goods is None:
+            return [total(utility.values)]
+        of_goods = cp.sum(cp.multiply(dense(utility.goods) / theirs, x), axis=0)
+        return [cp.hstack([total(utility.values), of_goods])]
+
+    def _over_segments(self, rates: Array, lengths: Array) -> Any:
+        """Each good's utility lies under the line through each of its segments."""
+        parts = cp.Variable(self.shares.shape, name="utility")
+        longest = 2 * (1 if self._market.unit_demand else self._seats.max())
+        ends = np.minimum(np.cumsum(lengths, axis=2), longest)
+        heights = np.cumsum(rates * np.diff(ends, axis=2, prepend=0), axis=2)
+        for rate, end, height in zip(rates.T, ends.T, heights.T, strict=True):
+            self._constraints.append(parts <= cp.multiply(rate.T, self.shares - end.T) + height.T)
+        if (ends[..., -1] < longest / 2).any():
+            self._constraints.append(parts <= heights[..., -1])
+        return cp.sum(parts, axis=1)
 
 
 def _size(problem: MarketProblem) -> str | None:
     cells = problem.agents * problem.bundles
-    return too_large(
-        cells * (1500 * problem.segments + 500 * problem.pieces), f"its {cells:,} shares"
-    )
+    per_share = 1500 * problem.segments + 500 * problem.pieces
+    return too_large(cells * per_share, f"its {cells:,} shares")
 
 
 def export(problem: MarketProblem) -> Any:
@@ -105,15 +104,13 @@ def _attempt(problem: MarketProblem, solver: str, accuracy: float, seconds: floa
     if model.shares.value is None:
         return Answer(native_status=status, iterations=iterations)
     agent, bundle = np.nonzero(model.shares.value > 0)
-    weights = np.column_stack(
-        [np.bincount(model.players, piece.dual_value) for piece in model.pieces]
-    )
+    duals = [np.bincount(model.players, piece.dual_value) for piece in model.pieces]
     return MarketAnswer(
         native_status=status,
         iterations=iterations,
         agent=agent,
         bundle=bundle,
         share=model.shares.value[agent, bundle],
-        weights=model.power_unit * weights / model.unit[:, None],
+        weights=model.power_unit * np.column_stack(duals) / model.unit[:, None],
         prices=model.power_unit * model.capacity.dual_value,
     )

@@ -16,9 +16,11 @@ def cancel_cycles(
     Each shift goes one way or the other by the next of ``luck``, uniform on [0, 1), with odds that
     keep every edge's expected value.
     """
-    nodes, turn = len(start) - 1, 0
+    nodes = len(start) - 1
+    turn = 0
     live = (x > 1e-13) & (x < top - 1e-13)
-    cursor, depth_of = start[:-1].copy(), np.full(nodes, -1, np.int64)
+    cursor = start[:-1].copy()
+    depth_of = np.full(nodes, -1, np.int64)
     path, via = np.empty(nodes + 1, np.int64), np.empty(nodes + 1, np.int64)
     for root in range(nodes):
         depth, path[0], via[0], depth_of[root] = 0, root, -1, 0

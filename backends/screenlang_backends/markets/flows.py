@@ -11,8 +11,10 @@ from ..records import Index
 
 def whole_flow(agent: Index, good: Index, demand: Index, seats: Index) -> Index | None:
     """Return whole amounts on the edges that meet every demand, or None if there are none."""
-    agents, goods = np.arange(len(demand)), len(demand) + np.arange(len(seats))
-    source, sink = len(demand) + len(seats), len(demand) + len(seats) + 1
+    agents = np.arange(len(demand))
+    goods = len(demand) + np.arange(len(seats))
+    source = len(demand) + len(seats)
+    sink = len(demand) + len(seats) + 1
     tails = np.r_[np.full(len(agents), source), agent, goods].astype(np.int32)
     heads = np.r_[agents, goods[good], np.full(len(goods), sink)].astype(np.int32)
     limits = np.r_[demand, demand[agent], seats].astype(np.int32)

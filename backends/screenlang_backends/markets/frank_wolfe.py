@@ -12,7 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..memory import too_large
-from ..records import Control
+from ..records import Array, Control
+from ..stopping import Progress, reason_to_stop
 from .atoms import Assignment, Atom, initial_matching
 from .hull import Hull
 from .problem import MarketAnswer, MarketProblem
@@ -29,12 +30,12 @@ def refusal(problem: MarketProblem) -> str | None:
 def solve(
     problem: MarketProblem, control: Control, *, max_iterations: int = 10_000
 ) -> Iterator[MarketAnswer]:
-    smooth, power = smoothing(problem), problem.power / problem.power.mean()
+    smooth = smoothing(problem)
+    power = problem.power / problem.power.mean()
     best_atom = Assignment(problem) if problem.kinds == 1 else Sinkhorn(problem)
-    hull = Hull(
-        smooth, power, initial_matching(problem) if problem.kinds == 1 else _equal_shares(problem)
-    )
-    goal, gap, record, record_at = control.tol / 2, 1.0, np.inf, 0
+    first = initial_matching(problem) if problem.kinds == 1 else _equal_shares(problem)
+    hull = Hull(smooth, power, first)
+    goal, gap, progress = control.tol / 2, 1.0, Progress()
     for iteration in range(max_iterations + 1):
         features = hull.features
         smoothed, level = hull.evaluate(features)
@@ -47,26 +48,16 @@ def solve(
         error = gap + blur + power @ below / len(power)
         control.record(iteration, error, atoms=len(hull))
 
-        if error < record / 2:
-            record, record_at = error, iteration
-        reasons = {
-            "diverged": hull.least.min() < 1e-12,
-            "time limit": control.expired,
-            "iteration limit": iteration == max_iterations,
-            "stalled": goal < 1e-15 or iteration > 500 + 3 * record_at,
-        }
-        status = next((reason for reason, holds in reasons.items() if holds), "")
+        progress.note(iteration, error)
+        status = reason_to_stop(
+            control,
+            diverged=hull.least.min() < 1e-12,
+            last=iteration == max_iterations,
+            stalled=goal < 1e-15 or iteration > 500 + 3 * progress.iteration,
+        )
         if status or error <= goal:
-            edges, shares = hull.allocation()
-            yield MarketAnswer(
-                native_status=status or "converged",
-                iterations=iteration,
-                agent=edges // problem.bundles,
-                bundle=edges % problem.bundles,
-                share=shares,
-                weights=smooth.multipliers(level, smoothed.slope) * problem.power.mean(),
-                prices=prices * problem.power.mean(),
-            )
+            weights = smooth.multipliers(level, smoothed.slope)
+            yield _answer(problem, hull.allocation(), weights, prices, status, iteration)
             goal /= 4
         if status:
             return
@@ -76,10 +67,24 @@ def solve(
             hull.least[below] /= 4
         if gap < 2 * blur or gap < goal:
             smooth.centre = smoothed.slope
-            smooth.width = np.maximum(
-                smooth.width * 0.7, 1e-3 * np.maximum(exact, hull.least)[:, None]
-            )
+            narrowest = 1e-3 * np.maximum(exact, hull.least)[:, None]
+            smooth.width = np.maximum(smooth.width * 0.7, narrowest)
         hull.correct(len(power) * max(gap, goal) / 10)
+
+
+def _answer(
+    problem: MarketProblem, mixture: Atom, weights: Array, prices: Array, status: str, steps: int
+) -> MarketAnswer:
+    agent, bundle = np.divmod(mixture.edges, problem.bundles)
+    return MarketAnswer(
+        native_status=status or "converged",
+        iterations=steps,
+        agent=agent,
+        bundle=bundle,
+        share=mixture.shares,
+        weights=weights * problem.power.mean(),
+        prices=prices * problem.power.mean(),
+    )
 
 
 def _equal_shares(problem: MarketProblem) -> Atom:

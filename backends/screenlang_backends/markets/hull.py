@@ -39,10 +39,10 @@ class Hull:
 
     def add(self, atom: Atom) -> None:
         """Take the Frank-Wolfe step towards ``atom``."""
-        self._table = sp.hstack(
-            [self._table, sp.csc_array(self._smooth.features(atom)[:, None])], "csc"
-        )
-        self._atoms, self._mix = [*self._atoms, atom], np.r_[self._mix, 0.0]
+        column = sp.csc_array(self._smooth.features(atom)[:, None])
+        self._table = sp.hstack([self._table, column], "csc")
+        self._atoms = [*self._atoms, atom]
+        self._mix = np.r_[self._mix, 0.0]
         self._move(np.r_[-self._mix[:-1], 1.0])
 
     def correct(self, accuracy: float, most: int = 12) -> None:
@@ -55,12 +55,10 @@ class Hull:
             if np.ptp(gradient) <= accuracy:
                 return
             pivot = np.maximum(smoothed.gain, self.least)
-            hessian = (slopes.T * (self._power / pivot**2)) @ slopes + self._bending(
-                smoothed, level
-            )
-            hessian += np.eye(len(self)) * (
-                1e-13 * hessian.diagonal().max() + 1e-6 * np.ptp(gradient)
-            )
+            hessian = (slopes.T * (self._power / pivot**2)) @ slopes
+            hessian += self._bending(smoothed, level)
+            ridge = 1e-13 * hessian.diagonal().max() + 1e-6 * np.ptp(gradient)
+            hessian += ridge * np.eye(len(self))
             border = np.ones((len(self), 1))
             system = np.block([[hessian, border], [border.T, np.zeros((1, 1))]])
             self._move(np.linalg.solve(system, np.r_[gradient, 0.0])[:-1])
@@ -78,7 +76,8 @@ class Hull:
         """Search exactly along a direction, and drop the atoms whose weight reaches zero."""
         direction = direction - direction.sum() * self._mix
         limits = np.where(direction < 0, self._mix / np.maximum(-direction, 1e-300), np.inf)
-        start, change = self.features, (self._table @ direction).reshape(self._smooth.shape)
+        start = self.features
+        change = (self._table @ direction).reshape(self._smooth.shape)
 
         def slope(length: float) -> float:
             smoothed, level = self.evaluate(start + length * change)
@@ -92,5 +91,6 @@ class Hull:
         mix = np.where(limits <= length, 0.0, self._mix + length * direction)
         kept = np.flatnonzero(mix > 0)
         if len(kept) < len(mix):
-            self._atoms, self._table = [self._atoms[k] for k in kept], self._table[:, kept]
+            self._atoms = [self._atoms[k] for k in kept]
+            self._table = self._table[:, kept]
         self._mix = mix[kept] / mix[kept].sum()

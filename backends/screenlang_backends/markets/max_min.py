@@ -26,11 +26,12 @@ class MaxMin(NamedTuple):
 def max_min(problem: MarketProblem, control: Control) -> MaxMin | None:
     """Generate columns until the least gain is clearly positive, or cannot be raised."""
     rows = Rows(problem)
-    pricer, program, players = Pricer(rows), LinearProgram(), len(rows.power)
+    pricer = Pricer(rows)
+    program = LinearProgram()
+    players = len(rows.power)
     program.add_rows(sp.csr_array((len(rows.limit), 0)), -np.inf, rows.limit)
-    program.add_columns(
-        1.0 * (np.arange(len(rows.limit)) >= rows.resources)[:, None], players, -np.inf, np.inf
-    )
+    least_gain = np.arange(len(rows.limit)) >= rows.resources
+    program.add_columns(1.0 * least_gain[:, None], players, -np.inf, np.inf)
     new, keys = pricer.first_columns()[0], np.empty(0, np.int64)
     while True:
         program.add_columns(new.matrix, 0.0, 0.0, new.upper)

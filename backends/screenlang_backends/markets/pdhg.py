@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..records import Array, Control
+from ..stopping import Progress, or_infinite, reason_to_stop
 from .columns import Columns, Rows
 from .flows import whole_flow
 from .pricing import Pricer
@@ -28,28 +29,31 @@ def solve(
     problem: MarketProblem, control: Control, *, max_iterations: int = 1_000_000
 ) -> Iterator[MarketAnswer]:
     rows = Rows(problem)
-    pricer, most = Pricer(rows), max(1, (problem.pieces + problem.segments) // 3)
+    pricer = Pricer(rows)
+    most = max(1, (problem.pieces + problem.segments) // 3)
     columns, y = pricer.first_columns()
     if (whole := _everyone_a_favourite(columns, y)) is not None:
         yield columns.answer(whole, y, "converged", 0)
-    x, balance, done = np.zeros(len(columns)), 1.0, 0
-    goal, record, record_at = control.tol / 3, np.inf, 0
+    x = np.zeros(len(columns))
+    balance = 1.0
+    done = 0
+    goal, progress = control.tol / 3, Progress()
     while True:
         method = Method(columns, y, balance)
         new_x, new_y, error, done = method.run(x, y, goal, control, range(done, max_iterations))
-        balance, x, y = np.sqrt(balance * method.ideal_balance(new_x - x, new_y - y)), new_x, new_y
+        balance = np.sqrt(balance * method.ideal_balance(new_x - x, new_y - y))
+        x = new_x
+        y = new_y
         new, missed = pricer(y, columns.keys, most, np.clip(error, 1e-10, 0.1))
         worst = max(error, missed / len(rows.power))
 
-        if worst < record / 2:
-            record, record_at = worst, done
-        reasons = {
-            "diverged": not np.abs(y).max() < 1e13 * rows.usual.max(),
-            "time limit": control.expired,
-            "iteration limit": done >= max_iterations,
-            "stalled": goal < 1e-15 or done > 20_000 + 10 * record_at,
-        }
-        status = next((reason for reason, holds in reasons.items() if holds), "")
+        progress.note(done, worst)
+        status = reason_to_stop(
+            control,
+            diverged=not np.abs(y).max() < 1e13 * rows.usual.max(),
+            last=done >= max_iterations,
+            stalled=goal < 1e-15 or done > 20_000 + 10 * progress.iteration,
+        )
         if status or worst <= goal:
             yield columns.answer(x, y, status or "converged", done)
             goal = min(goal, worst) / 4
@@ -69,9 +73,11 @@ def _everyone_a_favourite(columns: Columns, y: Array) -> Array | None:
     problem = columns.rows.problem
     if not (isinstance(problem.utility, Linear) and problem.kinds == 1 and problem.unit_demand):
         return None
-    value, best = -(columns.transposed @ y), np.zeros(problem.agents)
+    value = -(columns.transposed @ y)
+    best = np.zeros(problem.agents)
     np.maximum.at(best, columns.agent, value)
-    top, x = value >= best[columns.agent] * (1 - 1e-12), np.zeros(len(columns))
+    top = value >= best[columns.agent] * (1 - 1e-12)
+    x = np.zeros(len(columns))
     seats = np.minimum(problem.capacity, problem.agents)
     flow = whole_flow(columns.agent[top], columns.bundle[top], np.ones(problem.agents), seats)
     if flow is None:
@@ -90,18 +96,14 @@ class Method:
         sizes, reach = abs(self._matrix), columns.reach
         level = np.maximum(rows.per_player(y).sum(axis=1), np.maximum(rows.power, 1e-3))
         pieces = rows.problem.pieces
-        emphasis = np.r_[
-            np.maximum(y[: rows.resources], rows.usual), np.repeat(level / pieces, pieces)
-        ]
+        prices = np.maximum(y[: rows.resources], rows.usual)
+        emphasis = np.r_[prices, np.repeat(level / pieces, pieces)]
         lengths = sizes @ reach
         lengths[: rows.resources] = np.maximum(lengths[: rows.resources], 1e-3 / rows.usual)
-        rows.per_player(lengths)[:] = np.maximum(rows.per_player(lengths).max(axis=1), 1e-9)[
-            :, None
-        ]
-        self._sigma, self._tau = (
-            balance * emphasis / lengths,
-            reach / (balance * (emphasis @ sizes)),
-        )
+        own = rows.per_player(lengths)
+        own[:] = np.maximum(own.max(axis=1, keepdims=True), 1e-9)
+        self._sigma = balance * emphasis / lengths
+        self._tau = reach / (balance * (emphasis @ sizes))
         self._own = rows.per_player(self._sigma)[:, :1] * np.arange(1, pieces + 1)
         self._product = 4 * self._own * rows.power[:, None]
 
@@ -115,9 +117,8 @@ class Method:
             pieces[:] = _positive_root(pieces, self._product)
         else:
             sums = np.cumsum(-np.sort(-pieces, axis=1), axis=1)
-            pieces += (_positive_root(-sums, self._product) * self._own[:, :1] / self._own).min(
-                axis=1
-            )[:, None]
+            rises = _positive_root(-sums, self._product) * self._own[:, :1] / self._own
+            pieces += rises.min(axis=1, keepdims=True)
         return moved, np.maximum(raised, 0.0)
 
     def run(
@@ -131,10 +132,8 @@ class Method:
             if count == 1:
                 first = np.hypot(*self._distances(new_x - x, new_y - y))
             if count % _CHECK_EVERY == 0:
-                size, error = (
-                    np.hypot(*self._distances(new_x - x, new_y - y)),
-                    self.error(new_x, new_y),
-                )
+                size = np.hypot(*self._distances(new_x - x, new_y - y))
+                error = self.error(new_x, new_y)
                 control.record(steps.start + count, error, columns=len(x))
                 shrunk = size < 0.2 * first or previous < size < 0.5 * first
                 if shrunk or count > steps.start / 2 or not error > goal:
@@ -158,11 +157,11 @@ class Method:
     def error(self, x: Array, y: Array) -> float:
         """Estimate the gap per player that would be left after repairing x and y."""
         columns, rows = self._columns, self._rows
-        slack, cost = rows.limit - self._matrix @ x, columns.transposed @ y
+        slack = rows.limit - self._matrix @ x
+        cost = columns.transposed @ y
         spare, prices = slack[: rows.resources], y[: rows.resources]
-        total = (
-            np.abs(spare) @ prices + np.maximum(-spare, 0) @ rows.usual + x @ np.maximum(cost, 0)
-        )
+        total = np.abs(spare) @ prices + np.maximum(-spare, 0) @ rows.usual
+        total += x @ np.maximum(cost, 0)
         missed = np.maximum(-cost, 0) * np.where(self._bounded, columns.upper - x, columns.reach)
         best = np.zeros(rows.problem.agents)
         np.maximum.at(best, columns.agent, missed * ~self._bounded)
@@ -171,7 +170,7 @@ class Method:
         total += best.sum() + missed @ self._bounded + np.vdot(pieces - gain[:, None], weights)
         mismatch = gain * weights.sum(axis=1) / rows.power - 1
         total += np.minimum(mismatch**2, 1) @ rows.power + (gain <= 0).sum()
-        return float(np.nan_to_num(total / len(gain), nan=np.inf))
+        return or_infinite(total / len(gain))
 
 
 def _positive_root(h: Array, product: Array) -> Array:

@@ -39,9 +39,9 @@ def column_count(problem: MarketProblem) -> int:
     utility = problem.utility
     if isinstance(utility, Linear) and sp.issparse(utility.values):
         return utility.values.nnz
-    return problem.agents * (
-        1 if isinstance(utility, Needs) else problem.bundles * problem.segments
-    )
+    if isinstance(utility, Needs):
+        return problem.agents
+    return problem.agents * problem.bundles * problem.segments
 
 
 def all_columns(rows: Rows) -> Columns:
@@ -49,7 +49,8 @@ def all_columns(rows: Rows) -> Columns:
     problem = rows.problem
     if isinstance(problem.utility, Needs):
         return Columns(rows, np.arange(problem.agents))
-    width, keys = problem.bundles * problem.segments, []
+    width = problem.bundles * problem.segments
+    keys = []
     closed = np.repeat(np.isinf(problem.bundle_prices(0 * problem.capacity)), problem.segments)
     for block, at, gains in marginal_values(problem, np.ones(problem.offsets.shape)):
         i, k = np.nonzero((gains > 0) & ~closed[at])
@@ -64,7 +65,8 @@ class Pricer:
         self._rows, problem = rows, rows.problem
         self._width = problem.bundles * problem.segments
         # With few columns for each agent and each good in use, a solver keeps them all.
-        goods, seats = len(problem.capacity), np.minimum(problem.capacity, 1).sum()
+        goods = len(problem.capacity)
+        seats = np.minimum(problem.capacity, 1).sum()
         in_use = goods * min(1, problem.agents / seats) if problem.unit_demand else goods
         self.needed = column_count(problem) > max(3000, 6 * (problem.agents + in_use))
         self._unit = rows.usual.min()
@@ -97,16 +99,21 @@ class Pricer:
         """
         if not self.needed:
             return known[:0], 0.0
-        problem, width, threshold = self._rows.problem, self._width, threshold * self._unit
+        problem = self._rows.problem
+        width = self._width
+        threshold = threshold * self._unit
         keys, best_for_agent = [], np.zeros(problem.agents)
-        record, holder = np.full(width * (problem.kinds == 1), -np.inf), np.zeros(width, np.int64)
+        # With one kind of good, each column number's highest profit, and whose it is.
+        record = np.full(width if problem.kinds == 1 else 0, -np.inf)
+        holder = np.zeros(width, np.int64)
         entry = y[self._rows.entry] * problem.unit_demand
         for block, at, profit in self._surpluses(y, known):
             best_for_agent[block] = np.maximum(profit.max(axis=1) - entry[block], 0.0)
             keen = np.flatnonzero((best_for_agent[block] > threshold) | (not problem.unit_demand))
             if not len(keen):
                 continue
-            agents, at = block.start + keen, at if isinstance(at, slice) else at[keen]
+            agents = block.start + keen
+            at = at if isinstance(at, slice) else at[keen]
             profit = profit[keen] if len(keen) < len(profit) else profit
             profit -= entry[agents, None]
             profit += self._jitter(profit.shape)
@@ -115,9 +122,8 @@ class Pricer:
             for _ in range(most):
                 best = profit.argmax(axis=1)
                 i = np.flatnonzero(profit[np.arange(len(best)), best] > threshold)
-                keys.append(
-                    agents[i] * width + (best[i] if isinstance(at, slice) else at[i, best[i]])
-                )
+                numbers = best[i] if isinstance(at, slice) else at[i, best[i]]
+                keys.append(agents[i] * width + numbers)
                 profit[i, best[i]] = -np.inf
         wanted = np.flatnonzero(record > threshold)
         keys.append(holder[wanted] * width + wanted)
@@ -148,7 +154,8 @@ def _track_best(record: Array, holder: Index, agents: Index, at: Any, profit: Ar
     if isinstance(at, slice):
         better = np.flatnonzero(profit.max(axis=0) > record)
         best = profit[:, better].argmax(axis=0)
-        record[better], holder[better] = profit[best, better], agents[best]
+        record[better] = profit[best, better]
+        holder[better] = agents[best]
     else:
         i, k = np.nonzero(profit > record[at])
         np.maximum.at(record, at[i, k], profit[i, k])

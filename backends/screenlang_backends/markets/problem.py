@@ -49,6 +49,11 @@ def padded_rows(*tables: Any) -> Iterator[tuple[slice, Any, list[Array]]]:
         yield rows, first.indices[at], [np.where(real, table.data[at], 0) for table in tables]
 
 
+def by_kind(shape: tuple[int, ...], per_good: Array) -> list[Array]:
+    """Split a vector over all goods into a view for each kind."""
+    return np.split(per_good, np.cumsum(shape[1:-1]))
+
+
 def dense(table: Any) -> Array:
     return np.asarray(table.toarray() if sp.issparse(table) else table, dtype=float)
 
@@ -161,7 +166,7 @@ class MarketProblem:
         return self.ceiling - self.disagreement
 
     def by_kind(self, per_good: Array) -> list[Array]:
-        return np.split(per_good, np.cumsum(self.shape[1:-1]))
+        return by_kind(self.shape, per_good)
 
     def goods_in(self, bundle: Index) -> Index:
         """Return each bundle's positions in ``capacity``, a row per kind."""

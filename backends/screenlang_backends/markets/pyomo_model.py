@@ -16,9 +16,8 @@ from .problem import Linear, MarketAnswer, MarketProblem, Pieces, Segments, dens
 
 
 def _weighted(rates: Array, variables: Array) -> Any:
-    return pyo.quicksum(
-        float(rate) * x for rate, x in zip(rates.ravel(), variables.ravel(), strict=True) if rate
-    )
+    terms = zip(rates.ravel(), variables.ravel(), strict=True)
+    return pyo.quicksum(float(rate) * x for rate, x in terms if rate)
 
 
 def _array(variable: Any, shape: tuple[int, ...]) -> Array:
@@ -27,85 +26,69 @@ def _array(variable: Any, shape: tuple[int, ...]) -> Array:
 
 def formulate(problem: MarketProblem, scaled: bool) -> Any:
     """With ``scaled``, gains are in units of each player's span and powers have a mean of 1."""
-    model, utility = pyo.ConcreteModel("market"), problem.utility
+    model = pyo.ConcreteModel("market")
     unit = problem.span if scaled else np.ones(len(problem.power))
-    model.agents, model.bundles = (
-        pyo.RangeSet(0, problem.agents - 1),
-        pyo.RangeSet(0, problem.bundles - 1),
-    )
-    model.players, model.goods = (
-        pyo.RangeSet(0, len(unit) - 1),
-        pyo.RangeSet(0, len(problem.capacity) - 1),
-    )
-    model.shares = pyo.Var(
-        model.agents, model.bundles, bounds=(0, None), initialize=1 / problem.bundles
-    )
-    model.gain = pyo.Var(
-        model.players,
-        bounds=(0, None),
-        initialize=lambda _, p: float(problem.span[p] / unit[p] / 2),
-    )
+    model.agents = pyo.RangeSet(0, problem.agents - 1)
+    model.bundles = pyo.RangeSet(0, problem.bundles - 1)
+    model.players = pyo.RangeSet(0, len(unit) - 1)
+    model.goods = pyo.RangeSet(0, len(problem.capacity) - 1)
+    equal = 1 / problem.bundles
+    halfway = (problem.span / unit / 2).tolist()
+    model.shares = pyo.Var(model.agents, model.bundles, bounds=(0, None), initialize=equal)
+    model.gain = pyo.Var(model.players, bounds=(0, None), initialize=dict(enumerate(halfway)))
     x = _array(model.shares, (problem.agents, problem.bundles))
+    pieces = _pieces(problem, model, x)
+    goods = problem.goods_in(np.arange(problem.bundles))
 
+    def attained(_: Any, p: int, k: int) -> Any:
+        threat = float(problem.disagreement[p] / unit[p])
+        return model.gain[p] - pieces[p, k] / float(unit[p]) <= -threat
+
+    def supplied(_: Any, j: int) -> Any:
+        return pyo.quicksum(x[:, (goods == j).any(axis=0)].ravel()) <= float(problem.capacity[j])
+
+    model.utility = pyo.Constraint(list(pieces), rule=attained)
+    if problem.unit_demand:
+        model.demand = pyo.Constraint(model.agents, rule=lambda _, i: pyo.quicksum(x[i]) == 1)
+    model.capacity = pyo.Constraint(model.goods, rule=supplied)
+    power = problem.power / (problem.power.mean() if scaled else 1.0)
+    total = sum(float(a) * pyo.log(model.gain[p]) for p, a in enumerate(power))
+    model.objective = pyo.Objective(expr=total, sense=pyo.maximize)
+    return model
+
+
+def _pieces(problem: MarketProblem, model: Any, x: Array) -> dict[tuple[int, int], Any]:
+    """Return expressions by (player, piece). A player's utility is the least of theirs."""
+    utility = problem.utility
     if isinstance(utility, Linear):
-        pieces = {(i, 0): _weighted(row, x[i]) for i, row in enumerate(dense(utility.values))}
+        totals = list(map(_weighted, dense(utility.values), x))
         if utility.goods is not None:
-            pieces |= {
-                (problem.agents + j, 0): _weighted(w, x[:, j])
-                for j, w in enumerate(dense(utility.goods).T)
-            }
-    elif isinstance(utility, Pieces):
-        pieces = {
+            totals += map(_weighted, dense(utility.goods).T, x.T)
+        return {(player, 0): total for player, total in enumerate(totals)}
+    if isinstance(utility, Pieces):
+        return {
             (i, k): _weighted(utility.slopes[i, :, k], x[i]) + float(b)
             for (i, k), b in np.ndenumerate(utility.intercepts)
         }
-    elif isinstance(utility, Segments):
+    if isinstance(utility, Segments):
+        edges = (model.agents, model.bundles)
         model.segment = pyo.Var(
-            model.agents,
-            model.bundles,
+            *edges,
             range(problem.segments),
             bounds=lambda _, *at: (0, float(utility.lengths[at])),
             initialize=0,
         )
-        parts = _array(model.segment, utility.rates.shape)
-        model.segments = pyo.Constraint(
-            model.agents, model.bundles, rule=lambda _, i, j: sum(parts[i, j]) - x[i, j] <= 0
-        )
-        pieces = {(i, 0): _weighted(rates, parts[i]) for i, rates in enumerate(utility.rates)}
-    else:
-        pieces = {
-            (int(i), int(j)): x[i, j] / float(need)
-            for (i, j), need in utility.amounts.todok().items()
-        }
-
-    model.utility = pyo.Constraint(
-        list(pieces),
-        rule=lambda _, p, k: (
-            model.gain[p] - pieces[p, k] / float(unit[p])
-            <= float(-problem.disagreement[p] / unit[p])
-        ),
-    )
-    if problem.unit_demand:
-        model.demand = pyo.Constraint(model.agents, rule=lambda _, i: pyo.quicksum(x[i]) == 1)
-    goods = problem.goods_in(np.arange(problem.bundles))
-    model.capacity = pyo.Constraint(
-        model.goods,
-        rule=lambda _, j: (
-            pyo.quicksum(x[:, (goods == j).any(axis=0)].ravel()) <= float(problem.capacity[j])
-        ),
-    )
-    power = problem.power / (problem.power.mean() if scaled else 1.0)
-    model.objective = pyo.Objective(
-        expr=sum(float(a) * pyo.log(model.gain[p]) for p, a in enumerate(power)), sense=pyo.maximize
-    )
-    return model
+        used = _array(model.segment, utility.rates.shape)
+        model.segments = pyo.Constraint(*edges, rule=lambda _, i, j: sum(used[i, j]) - x[i, j] <= 0)
+        return {(i, 0): _weighted(rates, used[i]) for i, rates in enumerate(utility.rates)}
+    needs = utility.amounts.todok().items()
+    return {(int(i), int(j)): x[i, j] / float(need) for (i, j), need in needs}
 
 
 def _size(problem: MarketProblem) -> str | None:
     cells = problem.agents * problem.bundles
-    return too_large(
-        cells * (3000 * problem.segments + 800 * problem.pieces), f"its {cells:,} shares"
-    )
+    per_share = 3000 * problem.segments + 800 * problem.pieces
+    return too_large(cells * per_share, f"its {cells:,} shares")
 
 
 def export(problem: MarketProblem) -> Any:
@@ -138,8 +121,7 @@ def _attempt(problem: MarketProblem, solver: str, accuracy: float, seconds: floa
         iterations=iterations,
         agent=agent,
         bundle=bundle,
-        share=np.array([share.value for share in model.shares.values()], dtype=float),
+        share=pyomo_solvers.values_of(model.shares),
         weights=problem.power.mean() * weights / problem.span[:, None],
-        prices=problem.power.mean()
-        * np.array([duals.get(row, 0.0) for row in model.capacity.values()]),
+        prices=problem.power.mean() * pyomo_solvers.multipliers(duals, model.capacity),
     )

@@ -49,14 +49,10 @@ class Sinkhorn:
         prices = np.zeros(len(problem.capacity))
         prices[problem.capacity > 0] = np.concatenate(own)
         cells = np.nonzero(plan > 1e-16)
-        edges = np.ravel_multi_index(
-            [kept[at] for kept, at in zip(self._open, cells, strict=True)], problem.shape
-        )
-        return (
-            Atom(edges, plan[cells]),
-            prices,
-            float(best.sum() + np.concatenate(self._targets[1:]) @ np.concatenate(own)),
-        )
+        members = [kept[at] for kept, at in zip(self._open, cells, strict=True)]
+        atom = Atom(np.ravel_multi_index(members, problem.shape), plan[cells])
+        bound = best.sum() + np.concatenate(self._targets[1:]) @ np.concatenate(own)
+        return atom, prices, float(bound)
 
     def _shift(self, axis: int, change: Array) -> None:
         self._potentials[axis] += change
@@ -79,7 +75,8 @@ class Sinkhorn:
     def _newton(self, temperature: float, error: float) -> bool:
         """Take one damped step, unless the margins are already close enough. Say if they were."""
         plan = np.exp(self._net / temperature)
-        ends, targets = np.cumsum([0, *map(len, self._targets)]), np.concatenate(self._targets)
+        ends = np.cumsum([0, *map(len, self._targets)])
+        targets = np.concatenate(self._targets)
         spare = np.repeat(self._spare, np.diff(ends))
         idle = np.where(spare, np.exp(-np.concatenate(self._potentials) * spare / temperature), 0.0)
         margins = np.concatenate([plan.sum(self._others(axis)) for axis in self._axes]) + idle
@@ -107,6 +104,5 @@ class Sinkhorn:
         short = [
             np.maximum(self._targets[a] - plan.sum(self._others(a)), 0) + 1e-100 for a in self._axes
         ]
-        return plan + functools.reduce(
-            np.multiply.outer, [short[0], *(s / s.sum() for s in short[1:])]
-        )
+        factors = [short[0], *(gap / gap.sum() for gap in short[1:])]
+        return plan + functools.reduce(np.multiply.outer, factors)

@@ -20,8 +20,11 @@ from .problem import MarketProblem, Needs, Segments, dense
 
 
 class Smoothed(NamedTuple):
-    """A row per player. ``bend`` is minus the second derivative in each feature. ``tangent`` is the
-    height here of a plane that lies above the true gain and has this ``slope``."""
+    """Each has a row per player.
+
+    ``bend`` is minus the second derivative in each feature. ``tangent`` is the height here of a
+    plane that lies above the true gain and has this ``slope``.
+    """
 
     gain: Array
     slope: Array
@@ -42,10 +45,8 @@ class Minimum:
             self._rates = np.where(amounts > 0, 1 / (amounts * problem.span[:, None]), 0.0)
             self._base = np.where(amounts > 0, self._base, 1e6)
         self.shape = self._base.shape
-        self.centre, self.width = (
-            np.full(self.shape, 1 / self.shape[1]),
-            np.full((self.shape[0], 1), 0.1),
-        )
+        self.centre = np.full(self.shape, 1 / self.shape[1])
+        self.width = np.full((self.shape[0], 1), 0.1)
 
     def features(self, atom: Atom) -> Array:
         if isinstance(self._problem.utility, Needs):
@@ -91,14 +92,13 @@ class Separable:
 
     def __init__(self, problem: MarketProblem, utility: Segments) -> None:
         self._span, self.shape = problem.span, problem.shape
-        self._base, self._rates = (
-            -problem.disagreement / problem.span,
-            utility.rates / problem.span[:, None, None],
-        )
+        self._base = -problem.disagreement / problem.span
+        self._rates = utility.rates / problem.span[:, None, None]
         self._lengths = np.minimum(utility.lengths, 1e9 * max(1.0, problem.capacity.max()))
         self._ends = np.cumsum(self._lengths, axis=2)
         self._starts = np.concatenate([0 * self._ends[..., :1], self._ends[..., :-1]], axis=2)
-        self.centre, self.width = self._rates[..., 0].copy(), np.full((self.shape[0], 1), 0.1)
+        self.centre = self._rates[..., 0].copy()
+        self.width = np.full((self.shape[0], 1), 0.1)
 
     def features(self, atom: Atom) -> Array:
         return np.bincount(atom.edges, atom.shares, self.centre.size)
@@ -133,6 +133,5 @@ def smoothing(problem: MarketProblem) -> Minimum | Separable:
 def player_sums(values: Array) -> Any:
     """Return the matrix that weights features by ``values`` and adds up each player's."""
     starts = np.arange(len(values) + 1) * values.shape[1]
-    return sp.csr_array(
-        (values.ravel(), np.arange(values.size), starts), (len(values), values.size)
-    )
+    shape = (len(values), values.size)
+    return sp.csr_array((values.ravel(), np.arange(values.size), starts), shape)

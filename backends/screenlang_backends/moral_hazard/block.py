@@ -28,9 +28,7 @@ class Block:
     def __init__(self, problem: LotteryProblem, action: int) -> None:
         self._problem, self.action, self.refuted = problem, action, False
         self.multipliers = np.zeros(len(problem.probability))
-        self._utility = np.broadcast_to(
-            problem.agent[:, 0], (len(self.multipliers), problem.shape[2])
-        )
+        self._utility = np.broadcast_to(problem.agent[:, 0], problem.shape[::2])
         self._allowed = np.broadcast_to(of_action(problem.allowed, action), problem.shape[1:])
         self._program: LinearProgram | None = None
 
@@ -44,9 +42,11 @@ class Block:
         return float(self._lagrangian(values, self.multipliers).max(axis=1).sum())
 
     def _lagrangian(self, values: Array, multipliers: Array) -> Array:
-        p, used = self._problem.probability, np.flatnonzero(multipliers)
+        p = self._problem.probability
+        used = np.flatnonzero(multipliers)
         if len(used):
-            rows, weights = np.r_[self.action, used], np.r_[multipliers.sum(), -multipliers[used]]
+            rows = np.r_[self.action, used]
+            weights = np.r_[multipliers.sum(), -multipliers[used]]
             values = values + (p[rows].T * weights) @ self._utility[rows]
         return np.where(self._allowed, values, -np.inf)
 
@@ -71,24 +71,27 @@ class Block:
         program.add_rows(sp.csr_array((outputs, 0)), 1.0, 1.0)
         program.add_columns(sp.csc_array((outputs, 1)), 0.0, 0.0, 0.0)  # The worst temptation.
         # The harshest and the kindest pay let the first few columns implement most actions.
-        utility = np.where(np.abs(own := self._utility[self.action]) < 1e6, own, 0.0)
-        picks = [
-            np.where(self._allowed, x, -np.inf).argmax(axis=1) for x in (payoff, utility, -utility)
-        ]
-        self._add_columns(
-            np.arange(outputs) * self._allowed.shape[1] + np.array(picks), 0 * self._allowed
-        )
+        own = self._utility[self.action]
+        utility = np.where(np.abs(own) < 1e6, own, 0.0)
+        picks = np.array([self._best_allowed(score) for score in (payoff, utility, -utility)])
+        cells = np.arange(outputs) * self._allowed.shape[1] + picks
+        self._add_columns(cells, np.zeros(self._allowed.shape))
         self._add_rows(np.flatnonzero(self.multipliers))
+
+    def _best_allowed(self, score: Array) -> Index:
+        return np.where(self._allowed, score, -np.inf).argmax(axis=1)
 
     def _temptation(self, deviations: Index, cells: Index) -> Array:
         """Return what each cell of the pay adds to the gain from each deviation."""
-        p, (q, c) = self._problem.probability, np.divmod(cells, self._allowed.shape[1])
+        p = self._problem.probability
+        q, c = np.divmod(cells, self._allowed.shape[1])
         own = p[self.action, q] * self._utility[self.action, c]
         return p[deviations][:, q] * self._utility[deviations][:, c] - own
 
     def _add_columns(self, cells: Index, values: Array) -> bool:
         assert self._program is not None
-        cells, outputs = np.setdiff1d(cells, self._cells), len(self._allowed)
+        cells = np.setdiff1d(cells, self._cells)
+        outputs = len(self._allowed)
         own = cells // self._allowed.shape[1] == np.arange(outputs)[:, None]
         if len(cells):
             matrix = np.vstack([own, self._temptation(self._rows, cells)])
@@ -99,9 +102,8 @@ class Block:
     def _add_rows(self, deviations: Index) -> bool:
         assert self._program is not None
         if len(deviations):
-            matrix = np.column_stack(
-                [-np.ones(len(deviations)), self._temptation(deviations, self._cells)]
-            )
+            gains = self._temptation(deviations, self._cells)
+            matrix = np.column_stack([-np.ones(len(deviations)), gains])
             self._program.add_rows(matrix, -np.inf, 0.0)
             self._rows = np.r_[self._rows, deviations]
         return bool(len(deviations))
@@ -122,7 +124,9 @@ class Block:
 
     def _generate(self, values: Array, cutoff: float, control: Control) -> Array | str | None:
         """Add rows and columns until none is wanted. Return the pay, None, or why HiGHS gave up."""
-        program, outputs, problem = self._program, np.arange(len(values)), self._problem
+        program = self._program
+        outputs = np.arange(len(values))
+        problem = self._problem
         assert program is not None
         program.set_costs(1 + np.arange(len(self._cells)), values.ravel()[self._cells])
         while (status := program.solve(control)) == "optimal":
@@ -133,11 +137,11 @@ class Block:
             if lagrangian[outputs, best].sum() < cutoff:
                 return None
             used = np.flatnonzero(x[1:] > 0)
-            (q, c), weight = np.divmod(self._cells[used], values.shape[1]), x[1:][used]
+            q, c = np.divmod(self._cells[used], values.shape[1])
+            weight = x[1:][used]
             reached = (problem.probability[:, q] * self._utility[:, c]) @ weight
-            gains = np.where(
-                problem.deviations[self.action], reached - reached[self.action] - x[0], 0.0
-            )
+            gains = reached - reached[self.action] - x[0]
+            gains[~problem.deviations[self.action]] = 0.0
             gains[self._rows] = 0.0
             worst = np.argsort(-gains)[:_NEW_ROWS]
             wanted = lagrangian[outputs, best] - duals[: len(values)] > 1e-12

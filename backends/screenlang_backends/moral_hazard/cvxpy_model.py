@@ -28,9 +28,8 @@ class Formulation:
             row @ z == 0 if coupling.equality else row @ z <= 0 for row, coupling in rows
         ]
         measure = [program.technology @ z == lottery[program.action_of_row], cp.sum(lottery) == 1]
-        self.problem = cp.Problem(
-            cp.Maximize(program.objective @ z), measure + self.incentives + self.couplings
-        )
+        objective = cp.Maximize(program.objective @ z)
+        self.problem = cp.Problem(objective, measure + self.incentives + self.couplings)
 
 
 def export(problem: LotteryProblem) -> Any:
@@ -53,7 +52,6 @@ def _attempt(problem: LotteryProblem, solver: str, accuracy: float, seconds: flo
     status, iterations = cvxpy_solvers.run(model.problem, solver, accuracy, seconds)
     if model.joint.value is None:
         return Answer(native_status=status, iterations=iterations)
-    incentives, prices = (
-        np.ravel([row.dual_value for row in rows]) for rows in (model.incentives, model.couplings)
-    )
+    incentives = np.ravel([row.dual_value for row in model.incentives])
+    prices = np.ravel([row.dual_value for row in model.couplings])
     return model.program.answer(model.joint.value, incentives, prices, status, iterations)

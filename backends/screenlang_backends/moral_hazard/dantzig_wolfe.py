@@ -1,4 +1,4 @@
-"""The ``dantzig-wolfe`` backend."""
+"""The ``dantzig-wolfe`` backend: column generation, over all actions or over one at a time."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ def solve(
     """Run to the optimal vertex whatever the tolerance, because the last steps are the cheapest."""
     search = Search(Decomposition(problem, control), max_iterations)
     try:
-        (search.with_lottery if problem.action_lottery else search.action_by_action)()
+        if problem.action_lottery:
+            search.with_lottery()
+        else:
+            search.action_by_action()
         status = "converged" if search.best is not None else "infeasible"
     except Interrupted as stop:
         status = str(stop)
@@ -40,17 +43,16 @@ class Search:
 
     def _mixtures(self, actions: Array) -> Iterator[Mixture]:
         for mixture in self._method.improve(self._problem.weights, actions):
-            self._prices[actions], self._refuted[actions] = mixture.prices, not mixture.contracts
+            self._prices[actions] = mixture.prices
+            self._refuted[actions] = not mixture.contracts
             yield mixture
             if self._method.iterations >= self._limit:
                 raise Interrupted("iteration limit")
 
     def _value(self, mixture: Mixture | None) -> float:
-        return (
-            float(mixture.means[:2] @ self._problem.weights)
-            if mixture and mixture.contracts
-            else -np.inf
-        )
+        if mixture is None or not mixture.contracts:
+            return -np.inf
+        return float(mixture.means[:2] @ self._problem.weights)
 
     def with_lottery(self) -> None:
         for mixture in self._mixtures(np.flatnonzero(self._problem.available)):
@@ -58,7 +60,8 @@ class Search:
 
     def action_by_action(self) -> None:
         """Take the most promising action next, until no bound beats the best contract."""
-        method, prices = self._method, np.zeros(self._prices.shape[1])
+        method = self._method
+        prices = np.zeros(self._prices.shape[1])
 
         def bounds_at(prices: Array, actions: Array) -> Array:
             weights = np.r_[self._problem.weights, -prices]
@@ -67,7 +70,8 @@ class Search:
         waiting = np.flatnonzero(self._problem.available)
         bounds = bounds_at(prices, waiting)
         while len(waiting) and bounds.max() > self._value(self.best):
-            chosen, leader = np.arange(len(waiting)) == bounds.argmax(), self.best
+            chosen = np.arange(len(waiting)) == bounds.argmax()
+            leader = self.best
             for mixture in self._mixtures(waiting[chosen]):
                 if self._value(mixture) >= self._value(self.best) and mixture.contracts:
                     self.best = mixture
@@ -75,22 +79,20 @@ class Search:
                     break
             waiting, bounds = waiting[~chosen], bounds[~chosen]
             if self.best is not None and self.best is not leader:
-                tighter = (others := bounds_at(self.best.prices, waiting)) < bounds
-                self._prices[waiting[tighter]], bounds = (
-                    self.best.prices,
-                    np.minimum(bounds, others),
-                )
+                others = bounds_at(self.best.prices, waiting)
+                self._prices[waiting[others < bounds]] = self.best.prices
+                bounds = np.minimum(bounds, others)
 
     def answer(self, status: str) -> LotteryAnswer:
         actions = len(self._prices)
-        lottery, multipliers = np.zeros(actions), np.zeros((actions, actions))
+        lottery = np.zeros(actions)
+        multipliers = np.zeros((actions, actions))
         pay: dict[int, Array] = {}
         if self.best is not None:
             for weight, contract in zip(self.best.probabilities, self.best.contracts, strict=True):
                 lottery[contract.action] += weight
-                pay[contract.action] = (
-                    pay.get(contract.action, 0.0) + weight * contract.pay.toarray()
-                )
+                share = weight * contract.pay.toarray()
+                pay[contract.action] = pay.get(contract.action, 0.0) + share
         for action, block in self._method.blocks.items():
             multipliers[action] = block.multipliers
             if block.refuted:

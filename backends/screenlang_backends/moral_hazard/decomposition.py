@@ -72,10 +72,8 @@ class Decomposition:
         if pay is None:
             return None
         joint = self.problem.probability[action][:, None] * pay
-        means = np.array(
-            [np.sum(joint * of_action(table, action)) for table in self.problem.tables]
-        )
-        return Contract(action, sp.csr_array(pay), means)
+        means = [np.sum(joint * of_action(table, action)) for table in self.problem.tables]
+        return Contract(action, sp.csr_array(pay), np.array(means))
 
     def _price(self, actions: Index, weights: Array, level: float) -> tuple[list[Contract], float]:
         """Return contracts worth more than ``level``, and a bound on the worth of any.
@@ -83,7 +81,8 @@ class Decomposition:
         Blocks go in the order of their bounds, and most are skipped by them.
         """
         live = [a for a in actions.tolist() if not self.blocks[a].refuted]
-        bounds, found = [self.blocks[a].bound(self.payoff(a, weights)) for a in live], []
+        bounds = [self.blocks[a].bound(self.payoff(a, weights)) for a in live]
+        found = []
         for k in np.argsort(bounds)[::-1]:
             if bounds[k] <= level + 0.1 * NEGLIGIBLE:
                 break
@@ -97,7 +96,8 @@ class Decomposition:
 
     def improve(self, objective: tuple[float, float], actions: Index) -> Iterator[Mixture]:
         """Yield ever better mixtures over ``actions``. The last is the best, or is empty."""
-        master, known = Master(self._equality), set(actions.tolist())
+        master = Master(self._equality)
+        known = set(actions.tolist())
         master.add([contract for contract in self._useful if contract.action in known])
         if not master.contracts:
             master.add(self._price(actions, np.r_[objective, 0 * self._equality], -np.inf)[0])
@@ -130,12 +130,12 @@ class Master:
 
     def __init__(self, equality: Array) -> None:
         count, self._program = len(equality), LinearProgram()
-        self._program.add_rows(
-            sp.csr_array((count + 1, 0)),
-            np.r_[np.where(equality, 0, -np.inf), 1],
-            np.r_[0 * equality, 1],
-        )
-        self._breaches, self._equality, self._goal = np.arange(2 * count), equality, np.zeros(2)
+        lower = np.r_[np.where(equality, 0, -np.inf), 1]
+        upper = np.r_[np.zeros(count), 1]
+        self._program.add_rows(sp.csr_array((count + 1, 0)), lower, upper)
+        self._breaches = np.arange(2 * count)
+        self._equality = equality
+        self._goal = np.zeros(2)
         if count:
             self._program.add_columns(np.kron(np.eye(count + 1, count), [1, -1]), -1.0, 0.0, np.inf)
         self.contracts: list[Contract] = []
@@ -146,12 +146,8 @@ class Master:
         contracts = [c for c in contracts if c.means.round(13).tobytes() not in seen]
         if contracts:
             means = np.array([contract.means for contract in contracts])
-            self._program.add_columns(
-                np.vstack([means[:, 2:].T, np.ones(len(means))]),
-                means[:, :2] @ self._goal,
-                0.0,
-                np.inf,
-            )
+            matrix = np.vstack([means[:, 2:].T, np.ones(len(means))])
+            self._program.add_columns(matrix, means[:, :2] @ self._goal, 0.0, np.inf)
             self.contracts += contracts
         return bool(contracts)
 

@@ -22,11 +22,8 @@ _BYTES_PER_ENTRY = 600
 def formulate(problem: LotteryProblem, program: SingleProgram) -> Any:
     model = pyo.ConcreteModel("moral_hazard")
     model.action = pyo.Var(range(problem.shape[0]), initialize=0.0)
-    model.pay = pyo.Var(
-        list(zip(*(axis.tolist() for axis in program.cells), strict=True)),
-        bounds=(0, None),
-        initialize=0.0,
-    )
+    points = list(zip(*(axis.tolist() for axis in program.cells), strict=True))
+    model.pay = pyo.Var(points, bounds=(0, None), initialize=0.0)
     z = list(model.pay.values())
 
     def rows(matrix: Any) -> list[Any]:
@@ -78,9 +75,7 @@ def _attempt(problem: LotteryProblem, solver: str, accuracy: float, seconds: flo
     status, iterations, duals = pyomo_solvers.run(model, solver, accuracy, seconds)
     if duals is None:
         return Answer(native_status=status, iterations=iterations)
-    incentives, prices = (
-        np.array([duals.get(row, 0.0) for row in part.values()])
-        for part in (model.incentive, model.average)
-    )
-    z = np.array([cell.value for cell in model.pay.values()], dtype=float)
+    incentives = pyomo_solvers.multipliers(duals, model.incentive)
+    prices = pyomo_solvers.multipliers(duals, model.average)
+    z = pyomo_solvers.values_of(model.pay)
     return program.answer(z, incentives, prices, status, iterations)

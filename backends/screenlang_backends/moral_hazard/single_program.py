@@ -30,25 +30,25 @@ class SingleProgram:
     """Maximise objective · z, with technology @ z = π(a) and incentives, couplings @ z ≤ 0."""
 
     def __init__(self, problem: LotteryProblem) -> None:
-        self._problem, (actions, outputs, _) = problem, problem.shape
+        self._problem = problem
+        actions, outputs, _ = problem.shape
         allowed = np.broadcast_to(problem.allowed, problem.shape) & problem.available[:, None, None]
         self.cells = a, q, c = np.nonzero(allowed)
-        p, utility = problem.probability, np.broadcast_to(problem.agent[:, 0], problem.shape[::2])
-        means = np.array(
-            [p[a, q] * np.broadcast_to(table, problem.shape)[a, q, c] for table in problem.tables]
-        )
-        self.objective, self.couplings = np.array(problem.weights) @ means[:2], means[2:]
-        self.technology = sp.csr_array(
-            (np.ones(len(a)), (a * outputs + q, np.arange(len(a)))), (actions * outputs, len(a))
-        )
+        p = problem.probability
+        utility = np.broadcast_to(problem.agent[:, 0], problem.shape[::2])
+        tables = [np.broadcast_to(table, problem.shape)[a, q, c] for table in problem.tables]
+        means = p[a, q] * np.array(tables)
+        self.objective = np.array(problem.weights) @ means[:2]
+        self.couplings = means[2:]
+        cells = (a * outputs + q, np.arange(len(a)))
+        self.technology = sp.csr_array((np.ones(len(a)), cells), (actions * outputs, len(a)))
         self.action_of_row = np.arange(actions * outputs) // outputs
         self.pairs = np.nonzero(problem.deviations & problem.available[:, None])
-        blocks, ends = [], np.searchsorted(a, np.arange(actions + 1))
+        blocks = []
+        ends = np.searchsorted(a, np.arange(actions + 1))
         for action in np.flatnonzero(problem.available):
-            own, others = (
-                slice(ends[action], ends[action + 1]),
-                np.flatnonzero(problem.deviations[action]),
-            )
+            own = slice(ends[action], ends[action + 1])
+            others = np.flatnonzero(problem.deviations[action])
             gains = p[others][:, q[own]] * utility[others][:, c[own]] - means[0, own]
             blocks.append(sp.csr_array(gains))
         self.incentives = sp.csr_array(sp.block_diag(blocks))
@@ -58,17 +58,17 @@ class SingleProgram:
     ) -> LotteryAnswer:
         """Turn values and duals into an answer."""
         actions = self._problem.shape[0]
-        joint, multipliers = np.zeros(self._problem.shape), np.zeros((actions, actions))
-        joint[self.cells], multipliers[self.pairs] = np.maximum(z, 0.0), incentives
-        lottery = joint.sum(axis=2).min(axis=1)
+        joint = np.zeros(self._problem.shape)
+        multipliers = np.zeros((actions, actions))
+        joint[self.cells] = np.maximum(z, 0.0)
+        multipliers[self.pairs] = incentives
+        totals = joint.sum(axis=2, keepdims=True)
+        lottery = totals.min(axis=(1, 2))
         return LotteryAnswer(
             native_status=status,
             iterations=iterations,
             lottery=lottery,
-            pay={
-                int(a): joint[a] / joint[a].sum(axis=1, keepdims=True)
-                for a in np.flatnonzero(lottery > 0)
-            },
+            pay={int(a): joint[a] / totals[a] for a in np.flatnonzero(lottery > 0)},
             prices=np.tile(prices, (actions, 1)),
             multipliers=multipliers,
             refuted=np.zeros(actions, bool),

@@ -15,7 +15,8 @@ from ..records import Array
 System = Callable[[Array], tuple[Array, Array] | None]
 
 _FIRST_STEP, _SHORTEST = 0.1, 1e-10
-_CORRECTIONS = 6
+# The next step's length over the last one's, by the number of corrections that it took.
+_GROWTH = (3.0, 3.0, 2.0, 1.3, 0.7, 0.7)
 
 
 def track(system: System, start: Array) -> Iterator[Array]:
@@ -32,16 +33,13 @@ def track(system: System, start: Array) -> Iterator[Array]:
         # A flipped determinant shows a jump to another stretch of the curve.
         if found is None or _orientation(found[1], direction) != orientation:
             if not fresh:  # A secant lags behind a bend, so try the tangent before a shorter step.
-                direction, fresh = _tangent(jacobian, direction), True
+                direction = _tangent(jacobian, direction)
+                fresh = True
             length /= 2
             continue
         new, jacobian, corrections = found
         secant = (new - point) / np.linalg.norm(new - point)
-        length *= (
-            0.5
-            if secant @ direction < 0.8
-            else {0: 3.0, 1: 3.0, 2: 2.0, 3: 1.3}.get(corrections, 0.7)
-        )
+        length *= 0.5 if secant @ direction < 0.8 else _GROWTH[corrections]
         point, direction, fresh = new, secant, False
         yield point
 
@@ -67,7 +65,7 @@ def _correct(
 ) -> tuple[Array, Array, int] | None:
     """Return to the curve by Newton's method, at right angles to ``direction``."""
     last = length
-    for count in range(_CORRECTIONS):
+    for count in range(len(_GROWTH)):
         if not 0 < point[-1] <= 1 or (found := system(point)) is None:
             return None
         step = _bordered(found[1], direction, np.r_[-found[0], 0.0])

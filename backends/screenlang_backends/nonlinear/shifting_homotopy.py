@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..linalg.central_path import longest_step
 from ..records import Array
 from .path_tracker import track
 
@@ -77,22 +78,26 @@ def finish(
     program: Program, near: Array, accuracy: float, go_on: Callable[[float], bool]
 ) -> Outcome:
     """Play the end game alone, from a point near a solution."""
-    (values, jacobian, _), m, barrier = program.evaluate(near), program.inequalities, 1e-6
+    values, jacobian, _ = program.evaluate(near)
+    m = program.inequalities
+    barrier = 1e-6
     if not np.isfinite(jacobian).all():
         return Outcome(near, 0 * values[1:])
     slack = np.maximum(np.abs(values[1 : 1 + m]), barrier)
     matrix = np.vstack([jacobian[1:].T, np.eye(m, len(values) - 1) * np.sqrt(slack)[:, None]])
     multipliers = np.linalg.lstsq(matrix, np.r_[-jacobian[0], np.zeros(m)])[0]
-    multipliers[:m] = np.maximum(
-        multipliers[:m], np.minimum(barrier * program.repulsion / slack, 1e-3)
-    )
-    _end_game(program, outcome := Outcome(near, multipliers), slack, barrier, accuracy, go_on)
+    least = np.minimum(barrier * program.repulsion / slack, 1e-3)
+    multipliers[:m] = np.maximum(multipliers[:m], least)
+    outcome = Outcome(near, multipliers)
+    _end_game(program, outcome, slack, barrier, accuracy, go_on)
     return outcome
 
 
 class _Homotopy:
     def __init__(self, program: Program, start: Array, rng: np.random.Generator) -> None:
-        self._program, self._start, self._xi = program, start, _XI * rng.standard_normal(len(start))
+        self._program = program
+        self._start = start
+        self._xi = _XI * rng.standard_normal(len(start))
         self.eta = _ETA * program.repulsion
         g, self._h = np.split(program.evaluate(start).values[1:], [program.inequalities])
         self._tau = np.where(g < 0, 0.0, 2 * g + 0.1)
@@ -104,14 +109,18 @@ class _Homotopy:
 
     def __call__(self, point: Array) -> tuple[Array, Array] | None:
         n, m = len(self._start), len(self._tau)
-        (theta, y, z), mu = np.split(point[:-1], [n, n + m]), point[-1]
+        theta, y, z = np.split(point[:-1], [n, n + m])
+        mu = point[-1]
         if not (y > 0).all():
             return None
         values, jacobian, hessian = self._program.evaluate(theta)
-        shifted, dg, dh = values[1 : 1 + m] - mu * self._tau, jacobian[1 : 1 + m], jacobian[1 + m :]
+        shifted = values[1 : 1 + m] - mu * self._tau
+        dg = jacobian[1 : 1 + m]
+        dh = jacobian[1 + m :]
         if not ((shifted < 0).all() and np.isfinite(jacobian).all()):
             return None
-        pull, away = jacobian[0] + y @ dg, theta - self._start
+        pull = jacobian[0] + y @ dg
+        away = theta - self._start
         residual = np.r_[
             (1 - mu) * (pull + mu * self._xi) + z @ dh + mu * away,
             y * shifted + mu * self.eta,
@@ -122,9 +131,8 @@ class _Homotopy:
         matrix[:n, n:-1] = np.vstack([(1 - mu) * dg, dh]).T
         matrix[n:, :n] = np.vstack([y[:, None] * dg, dh])
         matrix[n : n + m, n : n + m] = np.diag(shifted)
-        matrix[:, -1] = np.r_[
-            away - pull + (1 - 2 * mu) * self._xi, self.eta - y * self._tau, -self._h
-        ]
+        in_mu = away - pull + (1 - 2 * mu) * self._xi
+        matrix[:, -1] = np.r_[in_mu, self.eta - y * self._tau, -self._h]
         return residual, matrix
 
 
@@ -141,10 +149,14 @@ def _end_game(
     Where the solution is not isolated, as when two pieces of a spline coincide, the plain Newton
     system at μ = 0 is singular. The regularisation grows when steps fail and fades when they work.
     """
-    theta, multipliers, m, damping = outcome.point, outcome.multipliers.copy(), len(slack), barrier
+    theta = outcome.point
+    multipliers = outcome.multipliers.copy()
+    m = len(slack)
+    damping = barrier
     now = program.evaluate(theta)
     for _ in range(300):
-        gradient, y = np.r_[1.0, multipliers] @ now.jacobian, multipliers[:m]
+        gradient = np.r_[1.0, multipliers] @ now.jacobian
+        y = multipliers[:m]
         breach = now.values[1:] + np.r_[slack, np.zeros(program.equalities)]
         lag = max(np.abs(gradient).max(), np.abs(breach).max(initial=0.0))
         if (error := max(lag, float(y @ slack))) < outcome.error:
@@ -172,8 +184,12 @@ def _newton(
     damping: float,
 ) -> tuple[Array, Array, Array, Evaluation] | None:
     """Take one primal-dual step. Return None on negative curvature or no progress."""
-    n, m, rows, y = len(theta), len(slack), now.jacobian[1:], multipliers[: len(slack)]
-    padding, targets = np.zeros(program.equalities), barrier * program.repulsion
+    n = len(theta)
+    m = len(slack)
+    rows = now.jacobian[1:]
+    y = multipliers[: len(slack)]
+    padding = np.zeros(program.equalities)
+    targets = barrier * program.repulsion
     give = np.r_[slack / y, padding] + 1e-13
     # Rows far from binding are scaled down, or their huge diagonal would drown the small pivots.
     scale = np.r_[np.ones(n), 1 / np.sqrt(1 + give)]
@@ -185,41 +201,31 @@ def _newton(
     def solved(top: Array, bottom: Array) -> Array:
         return scale * np.linalg.solve(matrix, -scale * np.r_[top, bottom])
 
-    def merit(values: Array, s: Array) -> float:
-        return (
-            values[0]
-            - np.sum(targets * np.log(s))
-            + penalty @ np.abs(values[1:] + np.r_[s, padding])
-        )
+    def breach(values: Array, s: Array) -> Array:
+        return values[1:] + np.r_[s, padding]
 
-    step = solved(
-        np.r_[1.0, multipliers] @ now.jacobian, now.values[1:] + np.r_[targets / y, padding]
-    )
+    def merit(values: Array, s: Array) -> float:
+        return values[0] - np.sum(targets * np.log(s)) + penalty @ np.abs(breach(values, s))
+
+    step = solved(np.r_[1.0, multipliers] @ now.jacobian, breach(now.values, targets / y))
     change = step[n:]
     loosen = targets / y - slack - slack / y * change[:m]
-    primal, dual = (
-        min(1.0, 0.99 / max(np.max(-d / x, initial=0), 1e-9))
-        for d, x in ((loosen, slack), (change[:m], y))
-    )
+    primal = min(1.0, 0.99 * longest_step(slack, loosen))
+    dual = min(1.0, 0.99 * longest_step(y, change[:m]))
     penalty = 1.5 * np.abs(multipliers + change)
     allowed = merit(now.values, slack) + barrier + 1e-14 * (1 + abs(now.values[0]))
     for length in primal * np.array([1, 0.3]):
-        point, s = theta + length * step[:n], slack + length * loosen
+        point = theta + length * step[:n]
+        s = slack + length * loosen
         for _ in range(3):  # Bend the step back onto the curved constraints.
             there = program.evaluate(point)
-            if (
-                (s > 0).all()
-                and merit(there.values, s) <= allowed
-                and np.isfinite(there.jacobian).all()
-            ):
+            usable = (s > 0).all() and np.isfinite(there.jacobian).all()
+            if usable and merit(there.values, s) <= allowed:
                 return point, s, multipliers + min(dual, length / primal) * change, there
-            curved = (
-                there.values[1:]
-                + np.r_[s, padding]
-                - (1 - length) * (now.values[1:] + np.r_[slack, padding])
-            )
+            curved = breach(there.values, s) - (1 - length) * breach(now.values, slack)
             if not np.isfinite(curved).all():
                 break
             back = solved(np.zeros(n), curved)
-            point, s = point + back[:n], s - slack / y * back[n : n + m]
+            point = point + back[:n]
+            s = s - slack / y * back[n : n + m]
     return None

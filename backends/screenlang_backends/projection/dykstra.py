@@ -14,6 +14,7 @@ import sympy
 from ..formula import SMOOTH_FUNCTIONS, Formula, derivative, flatten
 from ..records import Array, Control, Index
 from ..screening.working_set import Scanner, WorkingSet, neighbouring_pairs
+from ..stopping import reason_to_stop
 from .lift import Lift
 from .problem import ProjectionAnswer, ProjectionProblem
 
@@ -23,6 +24,7 @@ _OPERATIONS = [
     sympy.Pow,
     *(getattr(sympy, name) for name in SMOOTH_FUNCTIONS),
 ]
+_NO_INSTRUCTIONS = (np.empty((0, 4), np.int64), np.empty(0), np.empty(0, np.int64))
 
 
 def refusal(problem: ProjectionProblem) -> str | None:
@@ -37,15 +39,13 @@ def solve(
 ) -> Iterator[ProjectionAnswer]:
     lift = Lift(problem)
     menu = lift.screening
-    scanner, near = (
-        Scanner(menu.mimicking, menu.pairs, menu.position),
-        neighbouring_pairs(menu.pairs, menu.position),
-    )
+    scanner = Scanner(menu.mimicking, menu.pairs, menu.position)
+    near = neighbouring_pairs(menu.pairs, menu.position)
     state, goal, done = _State(problem, near), control.tol / 4, 0
     while True:
-        count = min(
-            10 + done // 8, 1 + 2_000_000 // (len(state.pairs) + 1), 1000, max_iterations - done
-        )
+        # Scan ever less often, but come back to Python often enough for Ctrl-C to be heard.
+        affordable = min(1 + 2_000_000 // (len(state.pairs) + 1), 1000)
+        count = min(10 + done // 8, affordable, max_iterations - done)
         state.sweep(count)
         done, pairs = done + count, state.pairs
         y, rents = lift.menu(*state.function, state.levels)
@@ -55,12 +55,8 @@ def solve(
         gap = abs(state.flow @ gains) * problem.frame.unit / problem.scale(*state.function)
         error = float(np.max([gap, breach, gains.max(initial=0.0)]))
         control.record(done, error, pairs=len(pairs))
-        stops = {
-            "diverged": np.isnan(error),
-            "time limit": control.expired,
-            "iteration limit": done >= max_iterations,
-        }
-        status = next((reason for reason, holds in stops.items() if holds), "")
+        last = done >= max_iterations
+        status = reason_to_stop(control, diverged=np.isnan(error), last=last, stalled=False)
         if status or error <= goal:
             yield state.answer(status or "converged", done)
             goal /= 4
@@ -79,42 +75,20 @@ class _State:
         start = np.column_stack([problem.target, problem.gradient])
         # A point has its value and slopes, and then the corrections from their bounds.
         self._points = np.array([np.hstack([start, 0 * start])] * 2)
-        self._corrections = np.zeros((2, len(pairs), 1 + width * bool(bend)))
+        self._corrections = np.zeros((2, len(pairs), 1 + width if bend else 1))
         self.levels, self._age = np.zeros(size), 0
-        # Off the line, projecting on sums of constraints makes the momentum unstable.
-        j, i = pairs.owner, pairs.mimicker
-        mirror = pairs.find(WorkingSet(size, i * size + j))
-        self._twins = np.column_stack([j, i, np.arange(len(j)), mirror])[
-            (mirror >= 0) & (j < i) & (width == 1)
-        ]
-        box = np.array(
-            [
-                np.column_stack(ends)
-                for ends in [
-                    (problem.lower, problem.slope_lower),
-                    (problem.upper, problem.slope_upper),
-                ]
-            ]
-        )
-        f, tilt = (bend.f, bend.tilt) if bend else (np.zeros(size), 0 * problem.points)
-        code = (
-            _assemble(bend.g)
-            if bend and not bend.hyperbolic
-            else (np.empty((0, 4), np.int64), np.empty(0), np.empty(0, np.int64))
-        )
-        self._fixed = (
-            *map(
-                np.ascontiguousarray,
-                (problem.points, f, tilt, 1 / problem.alpha, 1 / problem.beta, box),
-            ),
-            *code,
-        )
+        self._twins = _twins(pairs) if width == 1 else np.empty((0, 4), np.int64)
+        lowest = np.column_stack([problem.lower, problem.slope_lower])
+        box = np.array([lowest, np.column_stack([problem.upper, problem.slope_upper])])
+        f, tilt = (bend.f, bend.tilt) if bend else (np.zeros(size), np.zeros((size, width)))
+        x, tilt, self._box = map(np.ascontiguousarray, (problem.points, tilt, box))
+        self._data = (x, np.ascontiguousarray(f), tilt, 1 / problem.alpha, 1 / problem.beta)
+        self._g = _assemble(bend.g) if bend and not bend.hyperbolic else _NO_INSTRUCTIONS
 
     @property
     def function(self) -> tuple[Array, Array]:
-        return self._points[0, :, 0].copy(), self._points[
-            0, :, 1 : 1 + len(self._problem.names)
-        ].copy()
+        now, width = self._points[0], len(self._problem.names)
+        return now[:, 0].copy(), now[:, 1 : 1 + width].copy()
 
     @property
     def flow(self) -> Array:
@@ -127,23 +101,14 @@ class _State:
     def sweep(self, count: int) -> None:
         from .dykstra_kernels import sweeps
 
-        moving = self._points, self._corrections, self.levels
-        self._age = sweeps(
-            count,
-            self._age,
-            self.pairs.start,
-            self.pairs.mimicker,
-            self._twins,
-            *moving,
-            *self._fixed,
-        )
+        pairs = (self.pairs.start, self.pairs.mimicker, self._twins)
+        moving = (self._points, self._corrections, self.levels)
+        self._age = sweeps(count, self._age, *pairs, *moving, self._box, self._data, self._g)
 
     def keep(self, pairs: WorkingSet) -> None:
         padded = np.pad(self._corrections, ((0, 0), (0, 1), (0, 0)))
-        self._corrections, self.pairs = (
-            np.ascontiguousarray(padded[:, self.pairs.find(pairs)]),
-            pairs,
-        )
+        self._corrections = np.ascontiguousarray(padded[:, self.pairs.find(pairs)])
+        self.pairs = pairs
 
     def answer(self, status: str, iterations: int) -> ProjectionAnswer:
         values, slopes = self.function
@@ -156,6 +121,16 @@ class _State:
             mimicker=self.pairs.mimicker,
             flow=self.flow,
         )
+
+
+def _twins(pairs: WorkingSet) -> Index:
+    """Return rows of (j, i, the pair's position, its mirror's), for points on a line.
+
+    Off the line, projecting on the sums of such constraints makes the momentum unstable.
+    """
+    j, i = pairs.owner, pairs.mimicker
+    mirror = pairs.find(WorkingSet(pairs.size, i * pairs.size + j))
+    return np.column_stack([j, i, np.arange(len(j)), mirror])[(mirror >= 0) & (j < i)]
 
 
 def _assemble(g: Formula) -> tuple[Index, Array, Index]:

@@ -1,4 +1,8 @@
-"""Dykstra's sweeps, compiled. Any g is run as a list of instructions, so one kernel serves all."""
+"""Dykstra's sweeps, compiled. Any g is run as a list of instructions, so one kernel serves all.
+
+A row of ``z`` is a point's value, then its slopes, then the corrections from their bounds. A pass
+runs forwards if ``way`` is 1, and backwards if it is −1.
+"""
 
 from __future__ import annotations
 
@@ -9,34 +13,54 @@ import numpy as np
 from ..jit import kernel
 from ..records import Array, Index
 
+# The points, f, ∇f, and the reciprocals of the weights on slopes (give) and on values (soft).
+Data = tuple[Array, Array, Array, Array, Array]
+# The code for g, its registers, and where its results are. All are empty for √(1 + ‖y‖²).
+Instructions = tuple[Index, Array, Index]
+
 
 @kernel
 def _operate(operation: int, a: float, b: float) -> float:
     """The order is that of ``dykstra._OPERATIONS``."""
-    if operation < 3:
-        return a + b if operation == 0 else a * b if operation == 1 else a**b
-    if operation < 5:
-        return math.exp(a) if operation == 3 else math.log(a)
-    if operation < 8:
-        return math.sin(a) if operation == 5 else math.cos(a) if operation == 6 else math.tan(a)
-    if operation < 10:
-        return math.atan(a) if operation == 8 else math.sinh(a)
+    if operation == 0:
+        return a + b
+    if operation == 1:
+        return a * b
+    if operation == 2:
+        return a**b
+    if operation == 3:
+        return math.exp(a)
+    if operation == 4:
+        return math.log(a)
+    if operation == 5:
+        return math.sin(a)
+    if operation == 6:
+        return math.cos(a)
+    if operation == 7:
+        return math.tan(a)
+    if operation == 8:
+        return math.atan(a)
+    if operation == 9:
+        return math.sinh(a)
     return math.cosh(a) if operation == 10 else math.tanh(a)
 
 
 @kernel
-def _solved_level(
-    q: Array, tilt: Array, level: float, out: Array, code: Index, registers: Array, results: Index
-) -> float:
+def _walk(begin: int, end: int, way: int) -> range:
+    return range(begin, end) if way > 0 else range(end - 1, begin - 1, -1)
+
+
+@kernel
+def _solved_level(q: Array, tilt: Array, level: float, out: Array, g: Instructions) -> float:
     """Solve (4.3) by Newton's method, which converges from anywhere. Put ∇g_b in ``out``."""
+    code, registers, results = g
     slope = 1.0
     for _ in range(100):
         for k in range(len(q)):
             registers[k] = q[k] - level * tilt[k]
         for n in range(len(code)):
-            registers[code[n, 1]] = _operate(
-                code[n, 0], registers[code[n, 2]], registers[code[n, 3]]
-            )
+            a, b = registers[code[n, 2]], registers[code[n, 3]]
+            registers[code[n, 1]] = _operate(code[n, 0], a, b)
         slope = 1.0
         for k in range(len(q)):
             slope += tilt[k] * registers[results[k + 1]]
@@ -54,7 +78,9 @@ def _closed_level(q: Array, tilt: Array, out: Array) -> float:
     """Do the same for g(y) = √(1 + ‖y‖²), by §4.2."""
     along, flat, square = 0.0, 1.0, 1.0
     for k in range(len(q)):
-        along, flat, square = along + q[k] * tilt[k], flat - tilt[k] ** 2, square + q[k] ** 2
+        along += q[k] * tilt[k]
+        flat -= tilt[k] ** 2
+        square += q[k] ** 2
     root = math.sqrt(along**2 + flat * square)
     level = square / (root + along)
     for k in range(len(q)):
@@ -64,21 +90,13 @@ def _closed_level(q: Array, tilt: Array, out: Array) -> float:
 
 @kernel
 def _convex_pass(
-    way: int,
-    start: Index,
-    mimicker: Index,
-    z: Array,
-    flows: Array,
-    x: Array,
-    give: Array,
-    soft: Array,
+    way: int, start: Index, mimicker: Index, z: Array, flows: Array, data: Data
 ) -> None:
     """Project on each pair's half-space in turn. A correction is a single multiplier."""
+    x, _, _, give, soft = data
     size, width = x.shape
-    for j in range(size) if way > 0 else range(size - 1, -1, -1):
-        for e in (
-            range(start[j], start[j + 1]) if way > 0 else range(start[j + 1] - 1, start[j] - 1, -1)
-        ):
+    for j in _walk(0, size, way):
+        for e in _walk(start[j], start[j + 1], way):
             i = mimicker[e]
             gain, square = z[j, 0] - z[i, 0], 0.0
             for k in range(width):
@@ -102,59 +120,49 @@ def _curved_pass(
     corrections: Array,
     levels: Array,
     pulls: Array,
-    x: Array,
-    f: Array,
-    tilts: Array,
-    give: Array,
-    soft: Array,
-    code: Index,
-    registers: Array,
-    results: Index,
+    data: Data,
+    g: Instructions,
 ) -> None:
     """Project on each pair's curved set, by Gauss-Newton steps that are halved until they help.
 
     With the two values eliminated, the slope q minimises ‖q − free‖² / give + gain(q)₊² / both.
     """
+    x, f, tilts, give, soft = data
     size, width = x.shape
-    q, tilt, pull, free, move, d = (
-        np.empty(width),
-        np.empty(width),
-        np.empty(width),
-        np.empty(width),
-        np.empty(width),
-        np.empty(width),
-    )
+    q, tilt, pull = np.empty(width), np.empty(width), np.empty(width)
+    free, move, d = np.empty(width), np.empty(width), np.empty(width)
 
     def level_at(near: float) -> float:
-        if len(results):
-            return _solved_level(q, tilt, near, pull, code, registers, results)
+        if len(g[2]):
+            return _solved_level(q, tilt, near, pull, g)
         return _closed_level(q, tilt, pull)
 
-    for j in range(size) if way > 0 else range(size - 1, -1, -1):
+    for j in _walk(0, size, way):
         for k in range(width):
             q[k], tilt[k] = z[j, k + 1], tilts[j, k]
         level = level_at(levels[j])
-        for e in (
-            range(start[j], start[j + 1]) if way > 0 else range(start[j + 1] - 1, start[j] - 1, -1)
-        ):
+        for e in _walk(start[j], start[j + 1], way):
             i, flow, away = mimicker[e], corrections[e, 0], 0.0
-            divergence, gain, both = f[i] - f[j], z[j, 0] - z[i, 0], soft[i] + soft[j]
+            divergence = f[i] - f[j]
+            gain = z[j, 0] - z[i, 0]
+            both = soft[i] + soft[j]
             for k in range(width):
-                d[k], free[k] = x[i, k] - x[j, k], q[k] + corrections[e, k + 1]
-                divergence, gain, away = (
-                    divergence - tilt[k] * d[k],
-                    gain + d[k] * q[k],
-                    away + corrections[e, k + 1] ** 2,
-                )
+                d[k] = x[i, k] - x[j, k]
+                free[k] = q[k] + corrections[e, k + 1]
+                divergence -= tilt[k] * d[k]
+                gain += d[k] * q[k]
+                away += corrections[e, k + 1] ** 2
             gain += divergence * level + flow * both
             if gain <= 0 and flow == 0 and away == 0:
                 continue
-            merit, first = away / give[j] + max(gain, 0.0) ** 2 / both, 0.0
+            merit = away / give[j] + max(gain, 0.0) ** 2 / both
+            first = 0.0
             for turn in range(20):
                 reach, square, length = gain, 0.0, 0.0
                 for k in range(width):
                     move[k] = d[k] + divergence * pull[k]
-                    reach, square = reach + move[k] * (free[k] - q[k]), square + move[k] ** 2
+                    reach += move[k] * (free[k] - q[k])
+                    square += move[k] ** 2
                 flow = max(reach / (both + square * give[j]), 0.0)
                 for k in range(width):
                     move[k] = free[k] - flow * give[j] * move[k] - q[k]
@@ -163,10 +171,13 @@ def _curved_pass(
                 if (length <= 1e-4 * first and flow > 0) or length == 0:
                     break
                 for halving in range(12):
-                    share, away, before = -(0.5**halving) if halving else 1.0, 0.0, level
+                    share = -(0.5**halving) if halving else 1.0
+                    away = 0.0
+                    before = level
                     for k in range(width):
                         q[k] += share * move[k]
-                        gain, away = gain + d[k] * share * move[k], away + (q[k] - free[k]) ** 2
+                        gain += d[k] * share * move[k]
+                        away += (q[k] - free[k]) ** 2
                     level = level_at(level)
                     gain += divergence * (level - before)
                     if away / give[j] + max(gain, 0.0) ** 2 / both <= merit * (1 + 1e-14):
@@ -190,36 +201,35 @@ def _mutual_pass(
     corrections: Array,
     levels: Array,
     pulls: Array,
-    x: Array,
-    f: Array,
-    tilts: Array,
-    give: Array,
+    data: Data,
 ) -> None:
     """Project on the sum of a pair's two constraints, in which the values cancel.
 
     For close points those two are almost opposite, and projecting on each in turn barely moves.
     A row of ``twins`` is (j, i, the pair's position, its mirror's).
     """
+    x, f, tilts, give, _ = data
     width, curved = x.shape[1], corrections.shape[1] > 1
-    for n in range(len(twins)) if way > 0 else range(len(twins) - 1, -1, -1):
+    for n in _walk(0, len(twins), way):
         j, i, e, mirror = twins[n, 0], twins[n, 1], twins[n, 2], twins[n, 3]
-        there, back, gain, stiffness = f[i] - f[j], f[j] - f[i], 0.0, 0.0
+        there = f[i] - f[j]
+        back = f[j] - f[i]
+        gain = 0.0
+        stiffness = 0.0
         for k in range(width):
             d = x[i, k] - x[j, k]
-            there, back, gain = (
-                there - tilts[j, k] * d,
-                back + tilts[i, k] * d,
-                gain + d * (z[j, k + 1] - z[i, k + 1]),
-            )
+            there -= tilts[j, k] * d
+            back += tilts[i, k] * d
+            gain += d * (z[j, k + 1] - z[i, k + 1])
         gain += there * levels[j] + back * levels[i]
         held = max(min(corrections[e, 0], corrections[mirror, 0]), 0.0)
         if gain <= 0 and held == 0:
             continue
         for k in range(width):
             d = x[i, k] - x[j, k]
-            stiffness += (
-                give[j] * (d + there * pulls[j, k]) ** 2 + give[i] * (back * pulls[i, k] - d) ** 2
-            )
+            of_j = d + there * pulls[j, k]
+            of_i = back * pulls[i, k] - d
+            stiffness += give[j] * of_j**2 + give[i] * of_i**2
         change = max(gain / stiffness, -held) if stiffness > 0 else 0.0
         for own, other, row, divergence in ((j, i, e, there), (i, j, mirror, back)):
             corrections[row, 0] += change
@@ -258,21 +268,14 @@ def sweeps(
     points: Array,
     corrections: Array,
     levels: Array,
-    x: Array,
-    f: Array,
-    tilts: Array,
-    give: Array,
-    soft: Array,
     box: Array,
-    code: Index,
-    registers: Array,
-    results: Index,
+    data: Data,
+    g: Instructions,
 ) -> int:
-    """Pass over the bounds and the pairs, forth and back. Return the momentum's new ``age``.
-
-    ``give`` and ``soft`` are the reciprocals of the weights on slopes and on values.
-    """
-    z, own, pulls = points[0], corrections[0], np.zeros(x.shape)
+    """Pass over the bounds and the pairs, forth and back. Return the momentum's new ``age``."""
+    z = points[0]
+    own = corrections[0]
+    pulls = np.zeros(data[0].shape)
     for _ in range(count):
         _push(points, age / (age + 3))
         _push(corrections, age / (age + 3))
@@ -280,27 +283,11 @@ def sweeps(
         _bounds_pass(z, box)
         for way in (1, -1):
             if own.shape[1] == 1:
-                _convex_pass(way, start, mimicker, z, own, x, give, soft)
+                _convex_pass(way, start, mimicker, z, own, data)
             else:
-                _curved_pass(
-                    way,
-                    start,
-                    mimicker,
-                    z,
-                    own,
-                    levels,
-                    pulls,
-                    x,
-                    f,
-                    tilts,
-                    give,
-                    soft,
-                    code,
-                    registers,
-                    results,
-                )
+                _curved_pass(way, start, mimicker, z, own, levels, pulls, data, g)
             for turn in range(1 + way):
-                _mutual_pass(1 - 2 * turn, twins, z, own, levels, pulls, x, f, tilts, give)
+                _mutual_pass(1 - 2 * turn, twins, z, own, levels, pulls, data)
         _bounds_pass(z, box)
         agreement = 0.0
         for e in range(len(pushed)):

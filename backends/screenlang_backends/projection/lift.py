@@ -17,7 +17,7 @@ import sympy
 from ..formula import Column, Formula
 from ..records import Answer, Array
 from ..screening.problem import Fit, Pairs, Restriction, ScreeningAnswer, ScreeningProblem
-from .problem import Frame, ProjectionAnswer, ProjectionProblem
+from .problem import Frame, Perturbation, ProjectionAnswer, ProjectionProblem
 
 
 class Lift:
@@ -29,14 +29,12 @@ class Lift:
         self._slope_unit = frame.unit / frame.widths
         self._level_unit = frame.unit / ((np.ptp(bend.f) if bend else 0.0) or 1.0)
         self._data: dict[sympy.Symbol, Column] = {}
-        variables = sympy.symbols(f"q:{width + bool(bend)}", real=True)
+        self._variables = sympy.symbols(f"q:{width + 1 if bend else width}", real=True)
         position = (problem.points - problem.points.mean(axis=0)) / frame.widths
 
-        def formula(expr: Any) -> Formula:
-            return Formula(expr, variables, self._data)
-
         steps = [self._column(x, of_mimicker=True) - self._column(x) for x in position.T]
-        slopes, target = variables[:width], self._slopes(problem.gradient)
+        slopes = self._variables[:width]
+        target = self._slopes(problem.gradient)
         gain = sum(step * q for step, q in zip(steps, slopes, strict=True))
         # Each axis has its own unit, and so its own share of the weight on slopes.
         shares = self._slope_unit**2 if problem.alpha.any() else np.ones(width)
@@ -44,50 +42,64 @@ class Lift:
         surplus = -sum(share * (q - self._column(t)) ** 2 for share, q, t in misses) / 2
         lower, upper = self._slopes(problem.slope_lower), self._slopes(problem.slope_upper)
         margin = np.minimum(upper - lower, 1.0) / 4
-        start, each = np.clip(position, lower + margin, upper - margin), []
-        if bend:
-            level, ratio = variables[-1], self._level_unit / frame.unit
-            tilt = [self._column(t) for t in (bend.tilt * frame.widths * ratio).T]
-            f = (bend.f - bend.f.mean()) * ratio
-            divergence = self._column(f, of_mimicker=True) - self._column(f)
-            gain += level * (divergence - sum(t * s for t, s in zip(tilt, steps, strict=True)))
-            parts = zip(frame.y.tolist(), self._slope_unit.tolist(), slopes, tilt, strict=True)
-            y = [centre + unit * (q - level * t) for centre, unit, q, t in parts]
-            g = bend.g.expr.xreplace(dict(zip(bend.g.variables, y, strict=True)))
-            each = [Restriction("level", formula((g - frame.level) / self._level_unit - level))]
-            ends = (-1 - frame.level / self._level_unit, np.inf, 1.0)
-            lower, upper, start = (
-                np.column_stack([x, np.full(size, end)])
-                for x, end in zip((lower, upper, start), ends, strict=True)
-            )
         floor = self._values(problem.lower)
         if size == 1:  # A barrier needs some constraint, so add one that cannot bind.
             floor = np.maximum(floor, self._values(np.minimum(problem.target, problem.upper)) - 1)
-        self.screening = ScreeningProblem(
-            names=(*(f"d_{name}" for name in problem.names), *["level"] * bool(bend)),
+        stiffness = problem.beta * frame.unit**2 / frame.energy / size
+        plain = ScreeningProblem(
+            names=tuple(f"d_{name}" for name in problem.names),
             weights=problem.alpha * shares.mean() / frame.energy / size,
             rent_weight=0.0,
-            surplus=formula(surplus),
-            mimicking=formula(gain),
+            surplus=self._formula(surplus),
+            mimicking=self._formula(gain),
             pairs=Pairs(size),
             outside=floor,
             lower=lower,
             upper=upper,
-            each=tuple(each),
+            each=(),
             average=(),
-            start=start,
+            start=np.clip(position, lower + margin, upper - margin),
             position=position,
             convex=problem.convex,
-            fit=Fit(
-                problem.beta * frame.unit**2 / frame.energy / size,
-                self._values(problem.target),
-                self._values(problem.upper),
-            ),
+            fit=Fit(stiffness, self._values(problem.target), self._values(problem.upper)),
         )
+        self.screening = self._with_levels(plain, bend, steps) if bend else plain
+
+    def _with_levels(
+        self, plain: ScreeningProblem, bend: Perturbation, steps: list[sympy.Expr]
+    ) -> ScreeningProblem:
+        frame = self._problem.frame
+        ratio = self._level_unit / self._problem.frame.unit
+        *slopes, level = self._variables
+        tilt = [self._column(t) for t in (bend.tilt * frame.widths * ratio).T]
+        f = (bend.f - bend.f.mean()) * ratio
+        rise = self._column(f, of_mimicker=True) - self._column(f)
+        divergence = rise - sum(t * step for t, step in zip(tilt, steps, strict=True))
+        parts = zip(frame.y.tolist(), self._slope_unit.tolist(), slopes, tilt, strict=True)
+        y = [centre + unit * (q - level * t) for centre, unit, q, t in parts]
+        g = bend.g.expr.xreplace(dict(zip(bend.g.variables, y, strict=True)))
+        shortfall = (g - frame.level) / self._level_unit - level
+
+        def widened(table: Array, value: float) -> Array:
+            return np.column_stack([table, np.full(len(table), value)])
+
+        return replace(
+            plain,
+            names=(*plain.names, "level"),
+            mimicking=self._formula(plain.mimicking.expr + level * divergence),
+            each=(Restriction("level", self._formula(shortfall)),),
+            lower=widened(plain.lower, -1 - frame.level / self._level_unit),
+            upper=widened(plain.upper, np.inf),
+            start=widened(plain.start, 1.0),
+        )
+
+    def _formula(self, expr: Any) -> Formula:
+        return Formula(expr, self._variables, self._data)
 
     @classmethod
     def unscaled(cls, problem: ProjectionProblem) -> ScreeningProblem:
-        zeros, width = np.zeros_like(problem.points), len(problem.names)
+        zeros = np.zeros_like(problem.points)
+        width = len(problem.names)
         frame = Frame(zeros[:, 0], zeros, zeros[0], 0.0, 1.0, np.ones(width), 1.0)
         return cls(replace(problem, frame=frame)).screening
 
@@ -104,24 +116,22 @@ class Lift:
 
     def menu(self, values: Array, slopes: Array, levels: Array) -> tuple[Array, Array]:
         """Return the allocation and the rents."""
-        level = [(levels - self._problem.frame.level) / self._level_unit]
-        return np.column_stack(
-            [self._slopes(slopes), *level * bool(self._problem.perturbation)]
-        ), self._values(values)
+        y = self._slopes(slopes)
+        if self._problem.perturbation:
+            y = np.column_stack([y, (levels - self._problem.frame.level) / self._level_unit])
+        return y, self._values(values)
 
     def restored(self, answers: Iterable[Answer]) -> Iterator[Answer]:
+        return (self._restore(a) if isinstance(a, ScreeningAnswer) else a for a in answers)
+
+    def _restore(self, answer: ScreeningAnswer) -> ProjectionAnswer:
         frame, width = self._problem.frame, len(self._problem.names)
-        for answer in answers:
-            yield (
-                answer
-                if not isinstance(answer, ScreeningAnswer)
-                else ProjectionAnswer(
-                    native_status=answer.native_status,
-                    iterations=answer.iterations,
-                    values=frame.values + frame.unit * answer.rents,
-                    slopes=frame.slopes + self._slope_unit * answer.allocation[:, :width],
-                    owner=answer.owner,
-                    mimicker=answer.mimicker,
-                    flow=answer.flow * frame.energy / frame.unit,
-                )
-            )
+        return ProjectionAnswer(
+            native_status=answer.native_status,
+            iterations=answer.iterations,
+            values=frame.values + frame.unit * answer.rents,
+            slopes=frame.slopes + self._slope_unit * answer.allocation[:, :width],
+            owner=answer.owner,
+            mimicker=answer.mimicker,
+            flow=answer.flow * frame.energy / frame.unit,
+        )

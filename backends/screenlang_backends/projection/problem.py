@@ -75,9 +75,8 @@ class ProjectionProblem:
             np.clip(self.target, self.lower, self.upper),
             np.clip(self.gradient, self.slope_lower, self.slope_upper),
         )
-        return max(
-            self.distance(values, slopes) - self.distance(*nearest), 1e-4 * self.frame.energy
-        )
+        free = self.distance(values, slopes) - self.distance(*nearest)
+        return max(free, 1e-4 * self.frame.energy)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -21,9 +21,10 @@ def attempts(
 ) -> Iterator[Answer]:
     """Yield ``attempt(problem, solver, accuracy, seconds)`` for each accuracy in turn."""
     margins = _MARGINS.get(solver, (1e-3, 1e-6))
+    isolate = constraints > (_ISOLATE_HIGHS_ABOVE if solver == "highs" else _ISOLATE_ABOVE)
     for accuracy in dict.fromkeys(max(control.tol * margin, 1e-13) for margin in margins):
-        arguments = (problem, solver, accuracy, min(max(control.remaining, 1e-3), 1e8))
-        if constraints > (_ISOLATE_HIGHS_ABOVE if solver == "highs" else _ISOLATE_ABOVE):
+        arguments = (problem, solver, accuracy, control.allowance)
+        if isolate:
             try:
                 answer = isolated(attempt, arguments, 1.1 * control.remaining)
             except Stopped as stop:

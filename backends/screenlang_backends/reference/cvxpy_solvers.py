@@ -25,19 +25,10 @@ def unsupported(problem: Any, solver: str) -> str | None:
 
 def run(problem: Any, solver: str, accuracy: float, seconds: float) -> tuple[str, int]:
     """Solve in place, and return the solver's status and its count of iterations."""
-    size = sum(variable.size for variable in problem.variables())
-    settings: dict[str, dict[str, Any]] = {
-        "clarabel": dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
-        | {"time_limit": seconds},
-        "ecos": dict.fromkeys(["abstol", "reltol", "feastol"], accuracy) | {"max_iters": 300},
-        "scs": dict.fromkeys(["eps_abs", "eps_rel"], accuracy) | {"time_limit_secs": seconds},
-        "highs": highs_options(accuracy, problem.objective.expr.is_pwl(), size)
-        | {"time_limit": seconds},
-    }
+    options = _options(problem, solver, accuracy, seconds)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Our own check says whether the answer is accurate.
         try:
-            options = settings[solver]
             data, chain, back = problem.get_problem_data(solver.upper(), solver_opts=options)
             solve = functools.partial(chain.solve_via_data, problem, solver_opts=options)
             raw = _ecos(solve, data) if solver == "ecos" else solve(data)
@@ -47,6 +38,19 @@ def run(problem: Any, solver: str, accuracy: float, seconds: float) -> tuple[str
         except cp.SolverError:
             return "solver error", 0
     return problem.status, max(int(problem.solver_stats.num_iters or 0), 0)
+
+
+def _options(problem: Any, solver: str, accuracy: float, seconds: float) -> dict[str, Any]:
+    if solver == "ecos":
+        return {"abstol": accuracy, "reltol": accuracy, "feastol": accuracy, "max_iters": 300}
+    if solver == "scs":
+        return {"eps_abs": accuracy, "eps_rel": accuracy, "time_limit_secs": seconds}
+    if solver == "highs":
+        size = sum(variable.size for variable in problem.variables())
+        options = highs_options(accuracy, problem.objective.expr.is_pwl(), size)
+    else:
+        options = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
+    return options | {"time_limit": seconds}
 
 
 def _ecos(solve: Callable[[Any], Any], data: Any) -> Any:

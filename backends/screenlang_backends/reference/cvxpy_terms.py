@@ -71,7 +71,8 @@ class _Writer:
     def _quadratic(self, expr: sympy.Expr) -> Any:
         """Write a quadratic with cross terms as a sum of squares along its principal axes."""
         batch = Batch(self._batch.formula.using(expr), self._batch.data)
-        origin, vectors = np.zeros((self._size, len(self._symbols))), list(self._vectors.values())
+        origin = np.zeros((self._size, len(self._symbols)))
+        vectors = list(self._vectors.values())
         hessian = np.zeros((*origin.shape, len(vectors)))
         for (a, b), second in batch.hessian(origin).items():
             hessian[:, a, b] = hessian[:, b, a] = second
@@ -108,11 +109,8 @@ class _Writer:
         if not exponent.is_number:
             raise Unsuitable("cvxpy needs an exponent to be the same for all types")
         terms = self._terms(base)
-        if (
-            base.is_Add
-            and 2 * exponent >= 1
-            and all(u == 1 or u.as_base_exp()[1] == 2 for _, u in terms)
-        ):
+        is_norm = base.is_Add and all(u == 1 or u.as_base_exp()[1] == 2 for _, u in terms)
+        if is_norm and 2 * exponent >= 1:
             sides = [self.write(sympy.sqrt(c) * u.as_base_exp()[0]) for c, u in terms]
             return cp.norm(cp.vstack(sides), 2, axis=0) ** float(2 * exponent)
         inner = self.write(base)
@@ -122,9 +120,8 @@ class _Writer:
 
     def _log(self, inner: sympy.Expr) -> Any:
         terms = self._terms(inner)
-        if all(u == 1 or isinstance(u, sympy.exp) for _, u in terms) and not any(
-            c.is_negative for c, _ in terms
-        ):
+        exponentials = all(u == 1 or isinstance(u, sympy.exp) for _, u in terms)
+        if exponentials and not any(c.is_negative for c, _ in terms):
             rows = [self.write(sympy.log(c) + (0 if u == 1 else u.exp)) for c, u in terms]
             return cp.log_sum_exp(cp.vstack(rows), axis=0)
         return cp.log(self.write(inner))

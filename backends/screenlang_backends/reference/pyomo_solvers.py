@@ -8,11 +8,13 @@ import shutil
 import subprocess
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus
 
+from ..records import Array
 from .highs import highs_options
 
 
@@ -69,3 +71,13 @@ def run(
     except Exception:  # Pyomo has no common error for a point that came without duals.
         duals = {}
     return status, iterations, pyo.ComponentMap(duals)
+
+
+def multipliers(duals: Any, *constraints: Any) -> Array:
+    """Return the duals of every row of some Pyomo constraints, in order."""
+    return np.array([duals.get(row, 0.0) for rows in constraints for row in rows.values()])
+
+
+def values_of(variables: Any) -> Array:
+    """Return the values of an indexed Pyomo variable, in order."""
+    return np.array([variable.value for variable in variables.values()], dtype=float)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..linalg.central_path import corrected, longest_step
 from ..records import Array
 from .problem import ScreeningProblem
 from .program import Program
@@ -27,10 +28,6 @@ class Direction(NamedTuple):
     v: Array
 
 
-def _longest(values: Array, steps: Array) -> float:
-    return 1 / max(-np.min(steps / values), 1e-9)
-
-
 class Iterate:
     """``damping`` holds the multipliers back, for problems in which they are unbounded."""
 
@@ -38,10 +35,8 @@ class Iterate:
         self.softness, self._damping = 0.1, damping
         self._use(Program(problem, pairs))
         program, size = self.program, problem.size
-        self.x = np.r_[
-            problem.start.ravel(),
-            problem.outside.max(initial=0.0) * (not problem.fit) + np.ones(size),
-        ]
+        highest_outside = 0.0 if problem.fit else problem.outside.max(initial=0.0)
+        self.x = np.r_[problem.start.ravel(), highest_outside + np.ones(size)]
 
         # Start from the rents that come closest to making every pair bind.
         slopes, c = program.slopes(self.x), program.constraints(self.x)
@@ -63,7 +58,8 @@ class Iterate:
         self.evaluate(_FIRST_BARRIER)
 
     def _use(self, program: Program) -> None:
-        self.program, self._system = program, newton_system(program.pairs, program.width)
+        self.program = program
+        self._system = newton_system(program.pairs, program.width)
         program.soften(self.softness)
         self._signed = ~program.equality if program.equality.any() else slice(None)
         self._dual = np.where(program.equality, _DUAL_EQUALITY, _DUAL)
@@ -110,18 +106,14 @@ class Iterate:
             # Curved residuals lag behind, and the iterate jams if the barrier outruns them.
             target = max(target, min(mu / 2, 1e-3 * self.imbalance))
         wanted = target - products - min(1.0, 10 * min(primal, dual)) * affine.s * affine.v
-        step = self._direction(wanted)
-        length = min(self._lengths(step))
-        for _ in range(3):
-            if length > 0.9:
-                break
-            further = min(1.0, 1.5 * length + 0.15)
-            ahead = (self.s + further * step.s) * (self.v + further * step.v)
-            more = np.maximum(np.clip(ahead, 0.1 * target, 10 * target) - ahead, -10 * target)
-            trial = self._direction(wanted + more)
-            if (longer := min(self._lengths(trial))) < 1.02 * length:
-                break
-            step, length, wanted = trial, longer, wanted + more
+        step = corrected(
+            self._direction,
+            lambda step: min(self._lengths(step)),
+            lambda step, length: (self.s + length * step.s) * (self.v + length * step.v),
+            wanted,
+            target,
+            rounds=3,
+        )
         self._move(self._refined(step), target, slack=1.0)
         self.evaluate(self.mu)
 
@@ -151,43 +143,33 @@ class Iterate:
         self._dual_residual += (dual - self._dual_residual) * change / nudge
         step = self._direction(target - self.s * self.v)
         length = min(1.0, 0.99 * min(self._lengths(step)))
-        self.x, self.s, self.v = (
-            now + length * by for now, by in zip((self.x, self.s, self.v), step, strict=True)
-        )
+        self.x = self.x + length * step.x
+        self.s = self.s + length * step.s
+        self.v = self.v + length * step.v
         self.softness += length * change
         self.program.soften(self.softness)
         self.evaluate(target)
 
     def _factor(self) -> None:
+        """Factorise the Newton system, with the slacks and the multipliers eliminated."""
         program, slopes = self.program, self._slopes
         self._divisor = np.where(program.equality, np.inf, self.v)
         give = self._dual + (self._dual > 0) * self._damping * self._barrier
         weight = self._weight = 1 / (self.s / self._divisor + give)
-        main = np.where(program.free, 0.0, 1.0).ravel()
-        main[program.at_lower] += weight[program.lower]
-        main[program.at_upper] += weight[program.upper]
-        blocks = np.eye(program.width) * main.reshape(program.size, 1, -1)
-        for slope, own in zip(
-            slopes.each, weight[program.each].reshape(-1, program.size), strict=True
-        ):
-            blocks += own[:, None, None] * slope[:, None] * slope[:, :, None]
-        self._proximal = _PRIMAL * min(1.0, 1e4 * self._barrier) / (1 + self.x**2)
-        self._proximal[: main.size] += 1e-14 * np.einsum("naa->na", blocks).ravel() - 1e-14 * main
-        blocks += np.eye(program.width) * program.split(self._proximal)[0][:, None]
-        rest = (
-            program.rent_diagonal(weight) + program.split(self._proximal)[1],
-            slopes.pairs,
-            weight[program.ic],
-        )
+        blocks = self._own_blocks()
+        diagonal = program.rent_diagonal(weight) + program.split(self._proximal)[1]
 
-        self._hessian = exact = program.hessian(self.x, self.v)
-        if not self._system.factor(blocks + exact, *rest) and not program.problem.convex:
+        def definite(hessian: Array) -> bool:
+            self._hessian = hessian
+            return self._system.factor(blocks + hessian, diagonal, slopes.pairs, weight[program.ic])
+
+        exact = program.hessian(self.x, self.v)
+        if not definite(exact) and not program.problem.convex:
             # Turn negative curvature over, no further than it takes to make a descent direction.
             values, vectors = np.linalg.eigh(np.nan_to_num(exact))
             negative = (vectors * np.minimum(values, 0)[:, None]) @ vectors.swapaxes(1, 2)
             for share in (0.1, 0.5, 1.1):
-                self._hessian = exact - share * negative
-                if self._system.factor(blocks + self._hessian, *rest):
+                if definite(exact - share * negative):
                     break
 
         # An Average touches every type, so it stays out of the sparse system (Woodbury).
@@ -196,6 +178,20 @@ class Iterate:
             self._lifted = np.array([self._system.solve(row) for row in self._dense])
             small = np.diag(1 / weight[program.average]) + self._dense @ self._lifted.T
             self._small = small + np.diag(1e-14 * np.diag(small))
+
+    def _own_blocks(self) -> Array:
+        """Set the proximal term. Return what it, the bounds and ``Each`` add to each block."""
+        program, weight = self.program, self._weight
+        main = np.where(program.free, 0.0, 1.0).ravel()
+        main[program.at_lower] += weight[program.lower]
+        main[program.at_upper] += weight[program.upper]
+        blocks = np.eye(program.width) * main.reshape(program.size, 1, -1)
+        by_restriction = weight[program.each].reshape(-1, program.size)
+        for slope, own in zip(self._slopes.each, by_restriction, strict=True):
+            blocks += own[:, None, None] * slope[:, None] * slope[:, :, None]
+        self._proximal = _PRIMAL * min(1.0, 1e4 * self._barrier) / (1 + self.x**2)
+        self._proximal[: main.size] += 1e-14 * np.einsum("naa->na", blocks).ravel() - 1e-14 * main
+        return blocks + np.eye(program.width) * program.split(self._proximal)[0][:, None]
 
     def _solve(self, right: Array, wanted: Array) -> tuple[Array, Array]:
         """Solve H dx − Jᵀ dv = right and J dx + dv / weight = wanted."""
@@ -220,13 +216,14 @@ class Iterate:
         """Win back the digits that elimination loses near the optimum."""
         program, size = self.program, np.inf
         best = step
-        for _ in range(3 * (self._barrier < 1e-5)):
+        for _ in range(3 if self._barrier < 1e-5 else 0):
             error = self._slopes.transposed @ step.v - self._dual_residual - self._proximal * step.x
             bend = np.einsum("nab,nb->na", self._hessian, program.split(step.x)[0])
             error -= np.r_[bend.ravel(), program.stiffness * program.split(step.x)[1]]
             if not np.abs(error).sum() < size:
                 break
-            best, size = step, np.abs(error).sum()
+            best = step
+            size = np.abs(error).sum()
             if size < 1e-4 * self._barrier * program.size:
                 break
             dx, dv = self._solve(error, np.zeros(program.rows))
@@ -235,7 +232,8 @@ class Iterate:
 
     def _lengths(self, step: Direction) -> tuple[float, float]:
         signed = self._signed
-        return _longest(self.s[signed], step.s[signed]), _longest(self.v[signed], step.v[signed])
+        primal = longest_step(self.s[signed], step.s[signed])
+        return primal, longest_step(self.v[signed], step.v[signed])
 
     def _move(self, step: Direction, target: float, slack: float) -> None:
         """Go as far as positivity allows and, in a curved problem, as far as the merit does."""
@@ -255,11 +253,8 @@ class Iterate:
 
     def _absorbed(self, s: Array, c: Array, length: float) -> Array:
         """Let slacks take up their rows' curvature where they can, so that it costs no merit."""
-        return np.where(
-            self.program.equality,
-            0.0,
-            np.maximum(c - (1 - length) * self._primal_residual, 0.7 * s),
-        )
+        fitted = np.maximum(c - (1 - length) * self._primal_residual, 0.7 * s)
+        return np.where(self.program.equality, 0.0, fitted)
 
     def _search(
         self, step: Direction, length: float, target: float, slack: float
@@ -273,16 +268,14 @@ class Iterate:
         penalty = 1.2 * np.maximum(np.abs(self.v), np.abs(self.v + step.v))
 
         def merit(x: Array, s: Array, residual: Array) -> float:
-            return (
-                program.objective(x) - target * np.log(s[signed]).sum() + penalty @ np.abs(residual)
-            )
+            barrier = target * np.log(s[signed]).sum()
+            return program.objective(x) - barrier + penalty @ np.abs(residual)
 
         now = merit(self.x, self.s, self._primal_residual)
         slope = self._gradient @ step.x - target * np.sum(step.s[signed] / self.s[signed])
         slope -= penalty @ np.abs(self._primal_residual)
-        allowed = (
-            now + max(slack, 1e-3) * self.gap * program.size + 1e-14 * (abs(now) + penalty.sum())
-        )
+        rounding = 1e-14 * (abs(now) + penalty.sum())
+        allowed = now + max(slack, 1e-3) * self.gap * program.size + rounding
 
         def trial(x: Array, s: Array) -> tuple[bool, Array]:
             c = program.constraints(x)

@@ -25,7 +25,9 @@ class Formulation:
     def __init__(
         self, problem: ScreeningProblem, owner: Index, mimicker: Index, magnify: float = 1.0
     ) -> None:
-        size, types, weights = problem.size, np.arange(problem.size), problem.weights
+        size = problem.size
+        types = np.arange(problem.size)
+        weights = problem.weights
         y = self.allocation = [cp.Variable(size, name=name) for name in problem.names]
         rent = self.rent = cp.Variable(size, name="value" if problem.fit else "rent")
 
@@ -40,11 +42,8 @@ class Formulation:
         if len(owner):
             gain = to_cvxpy(problem.mimicking.at(owner, mimicker), [x[owner] for x in y])
             self.incentives = [gain <= rent[mimicker] - rent[owner]]
-        floors = [
-            *zip(y, problem.lower.T, strict=True),
-            (rent, problem.outside),
-            (-rent, -problem.ceiling),
-        ]
+        floors = [*zip(y, problem.lower.T, strict=True), (rent, problem.outside)]
+        floors.append((-rent, -problem.ceiling))
         floors += [(-x, -upper) for x, upper in zip(y, problem.upper.T, strict=True)]
         bounds = [x[at] >= low[at] for x, low in floors if len(at := np.flatnonzero(low > -np.inf))]
         surplus = to_cvxpy(problem.surplus.at(types), y)
@@ -82,7 +81,8 @@ def solve(problem: ScreeningProblem, control: Control, solver: str) -> Iterator[
 
 
 def _attempt(problem: ScreeningProblem, solver: str, accuracy: float, seconds: float) -> Answer:
-    (owner, mimicker), size = problem.pairs.everything(), problem.size
+    owner, mimicker = problem.pairs.everything()
+    size = problem.size
     model = Formulation(problem, owner, mimicker, magnify=size)
     if reason := cvxpy_solvers.unsupported(model.problem, solver):
         raise Unsuitable(reason)

@@ -6,11 +6,13 @@ constraints that the iterate breaks. Most join while the barrier is still large,
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from ..records import Control
+from ..stopping import Incumbent, reason_to_stop
 from .barrier import Iterate
 from .problem import ScreeningAnswer, ScreeningProblem
 from .working_set import COMPILE_ABOVE, Scanner, WorkingSet, neighbouring_pairs
@@ -29,9 +31,12 @@ def solve(
 ) -> Iterator[ScreeningAnswer]:
     """Try Mehrotra's quick steps on a smooth convex problem, then cautious and damped ones."""
     scanner = Scanner(problem.mimicking, problem.pairs, problem.position)
-    pairs, done = neighbouring_pairs(problem.pairs, problem.position), 0
-    smooth = problem.convex and not problem.kinked
-    for quick, damping in [(True, 0.0)] * smooth + [(False, 0.0), (False, 0.1)]:
+    pairs = neighbouring_pairs(problem.pairs, problem.position)
+    done = 0
+    plans = [(False, 0.0), (False, 0.1)]
+    if problem.convex and not problem.kinked:
+        plans.insert(0, (True, 0.0))
+    for quick, damping in plans:
         steps = range(done, max_iterations + 1)
         point = Iterate(problem, pairs, damping)
         pairs, done = yield from _follow(point, scanner, control, steps, quick)
@@ -45,38 +50,49 @@ def _follow(
     """Follow the central path, offering an answer at the goal and ever closer ones after it."""
     # An error of e in the objective can be one of √e in an allocation, so aim well past tol.
     goal = max(control.tol * (1e-3 if point.program.size > COMPILE_ABOVE else 1e-6), 1e-13)
-    target, scanned_at, kinked = point.mu, 0.3, point.program.problem.kinked
-    best, lowest, idle = None, np.inf, 0
+    target, scanned_at, best = point.mu, 0.3, Incumbent(fall=0.7)
     for iteration in steps:
-        program, scale, breach = point.program, point.program.scale(point.x), 0.0
-        error = max(point.gap, point.infeasibility, point.imbalance) / scale
-        if kinked and point.softness > control.tol / 80:
-            error = max(error, 100 * point.softness)
-        if point.mu < scanned_at / _SCAN_EVERY or error < control.tol or idle == _PATIENCE // 2:
+        program = point.program
+        scale = point.program.scale(point.x)
+        breach = 0.0
+        error = _error(point, scale, control.tol)
+        due = point.mu < scanned_at / _SCAN_EVERY or best.idle == _PATIENCE // 2
+        if due or error < control.tol:
             y, rents = program.split(point.x)
             new, breach = scanner.breaches(y, rents, program.pairs, goal * scale, _NEW_PER_TYPE)
-            error, scanned_at = max(error, breach / scale), point.mu
+            error = max(error, breach / scale)
+            scanned_at = point.mu
         control.record(iteration, error, pairs=len(program.pairs))
+        best.note(functools.partial(program.answer, point.x, point.v), error)
 
-        idle = 0 if error < 0.7 * lowest else idle + 1
-        if best is None or error < lowest:
-            best, lowest = (program, point.x, point.v), error
-        status = _reason_to_stop(point, control, error, idle, iteration == steps[-1])
-        if status or lowest <= goal or (idle == 3 and lowest < control.tol):
-            yield best[0].answer(*best[1:], status or "converged", iteration)
-            goal = max(min(goal, lowest) / 100, 1e-15)
+        status = reason_to_stop(
+            control,
+            diverged=not (error < np.inf and np.abs(point.x).max() < 1e15 and point.mu < 1e20),
+            last=iteration == steps[-1],
+            stalled=best.idle >= _PATIENCE or point.mu < 1e-25,
+        )
+        if status or best.worth_offering(goal, control.tol):
+            yield best.answer(status or "converged", iteration)
+            goal = max(min(goal, best.error) / 100, 1e-15)
         if status:
             break
 
         if breach:
             point.admit(new)
-            if lowest > control.tol:
-                lowest, idle = np.inf, 0  # It was measured on a smaller problem.
+            if best.error > control.tol:
+                best.error, best.idle = np.inf, 0  # It was measured on a smaller problem.
         if quick:
             point.predict_and_correct()
         else:
-            target = _cautious_step(point, target, control.tol, impatient=idle % 15 == 14)
+            target = _cautious_step(point, target, control.tol, impatient=best.idle % 15 == 14)
     return point.program.pairs, iteration
+
+
+def _error(point: Iterate, scale: float, tol: float) -> float:
+    """Return the iterate's relative error on its working set. Soft kinks count against it."""
+    error = max(point.gap, point.infeasibility, point.imbalance) / scale
+    blurred = point.program.problem.kinked and point.softness > tol / 80
+    return max(error, 100 * point.softness) if blurred else error
 
 
 def _cautious_step(point: Iterate, target: float, tol: float, impatient: bool) -> float:
@@ -90,13 +106,3 @@ def _cautious_step(point: Iterate, target: float, tol: float, impatient: bool) -
     else:
         point.centre(target)
     return target
-
-
-def _reason_to_stop(point: Iterate, control: Control, error: float, idle: int, last: bool) -> str:
-    reasons = {
-        "diverged": not (error < np.inf and np.abs(point.x).max() < 1e15 and point.mu < 1e20),
-        "time limit": control.expired,
-        "iteration limit": last,
-        "stalled": idle >= _PATIENCE or point.mu < 1e-25,
-    }
-    return next((reason for reason, holds in reasons.items() if holds), "")

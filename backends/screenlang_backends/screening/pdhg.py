@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..records import Array, Control
-from .problem import ScreeningAnswer, ScreeningProblem
+from ..stopping import Progress, or_infinite, reason_to_stop
+from .problem import NOT_SMOOTH, ScreeningAnswer, ScreeningProblem
 from .program import Program
 from .projection import Projection
 from .working_set import Scanner, WorkingSet, neighbouring_pairs
@@ -31,11 +32,7 @@ class Point(NamedTuple):
 
 
 def refusal(problem: ScreeningProblem) -> str | None:
-    return (
-        "it needs smooth functions, and this model has a kink that is not convex"
-        if problem.kinked
-        else None
-    )
+    return NOT_SMOOTH if problem.kinked else None
 
 
 def solve(
@@ -44,32 +41,32 @@ def solve(
     scanner = Scanner(problem.mimicking, problem.pairs, problem.position)
     method = Method(problem, neighbouring_pairs(problem.pairs, problem.position), control.tol)
     point = Point(problem.start, np.zeros(method.program.rows), np.zeros(problem.size))
-    goal, error, balance, done = control.tol / 4, np.inf, 1.0, 0
-    least, record, record_at = 0.0, np.inf, 0
+    goal = control.tol / 4
+    error = np.inf
+    done = 0
+    progress = Progress()
+    balance, least_balance = 1.0, 0.0
     while True:
         anchor, program, before = point, method.program, error
-        method.choose_steps(point, max(balance, least))
-        point, error, done = _until_restart(
-            method, point, error, goal, control, range(done, max_iterations)
-        )
+        method.choose_steps(point, max(balance, least_balance))
+        steps = range(done, max_iterations)
+        point, error, done = _until_restart(method, point, error, goal, control, steps)
         balance = np.sqrt(balance * method.ideal_balance(anchor, point))
         if not problem.convex and error > 0.8 * before:
-            least = 2 * max(balance, least)  # Long dual steps outweigh negative curvature.
+            # Long dual steps outweigh negative curvature.
+            least_balance = 2 * max(balance, least_balance)
 
         x = method.primal(point)
         scale = program.scale(x)
-        new, breach = scanner.breaches(
-            *program.split(x), program.pairs, max(error, goal) * scale / 2, 3
+        threshold = max(error, goal) * scale / 2
+        new, breach = scanner.breaches(*program.split(x), program.pairs, threshold, 3)
+        progress.note(done, error, new_problem=len(new) > 0)
+        status = reason_to_stop(
+            control,
+            diverged=not (error < 1e15 and 1e-9 < balance < 1e9),
+            last=done >= max_iterations,
+            stalled=goal < 1e-15 or done > 4000 + 20 * progress.iteration,
         )
-        if error < record / 2 or len(new):
-            record, record_at = error, done
-        reasons = {
-            "diverged": not (error < 1e15 and 1e-9 < balance < 1e9),
-            "time limit": control.expired,
-            "iteration limit": done >= max_iterations,
-            "stalled": goal < 1e-15 or done > 4000 + 20 * record_at,
-        }
-        status = next((reason for reason, holds in reasons.items() if holds), "")
         if status or max(error, breach / scale) <= goal:
             yield program.answer(x, point.v, status or "converged", done)
             goal /= 3
@@ -87,16 +84,16 @@ def _until_restart(
 ) -> tuple[Point, float, int]:
     """Iterate until the last or the average point has gained enough. Return it, with its error."""
     best, error, count = point, method.error(point), 0
-    totals, previous = Point(*(np.zeros_like(part) for part in point)), np.inf
+    totals = Point(*(np.zeros_like(part) for part in point))
+    previous = np.inf
     for count in range(1, len(steps) + 1):
         latest, point = method.step(point)
         totals = Point(*map(np.add, totals, latest))
         if count % _CHECK_EVERY and count < len(steps) and not control.expired:
             continue
         average = Point(*(total / count for total in totals))
-        error, best = min(
-            ((method.error(p), p) for p in (latest, average)), key=lambda pair: pair[0]
-        )
+        candidates = [(method.error(p), p) for p in (latest, average)]
+        error, best = min(candidates, key=lambda candidate: candidate[0])
         control.record(steps.start + count, error, pairs=len(method.program.pairs))
         gained = error < 0.2 * before or previous < error < 0.8 * before
         if gained or count > steps.start / 2 or not error > goal or control.expired:
@@ -109,7 +106,9 @@ class Method:
     """The iteration on one working set."""
 
     def __init__(self, problem: ScreeningProblem, pairs: WorkingSet, tol: float) -> None:
-        self.program, self._problem, self._tol = Program(problem, pairs), problem, tol
+        self.program = Program(problem, pairs)
+        self._problem = problem
+        self._tol = tol
         self.program.regularise(1e-4 * tol)
         self._project, self._accuracy = Projection(pairs), 0.0
         self._others = slice(self.program.each.start, None)
@@ -125,13 +124,11 @@ class Method:
         emphasis[program.bounds], emphasis[program.average] = 0.0, program.size
         lengths = sizes.sum(axis=1)
         self._length = lengths[program.ic].sum() / max(len(program.pairs), 1) or 1.0
-        self._sigma = (
-            balance * emphasis / np.where(lengths > 1e-3 * self._length, lengths, self._length)
-        )
+        lengths = np.where(lengths > 1e-3 * self._length, lengths, self._length)
+        self._sigma = balance * emphasis / lengths
         margin = 1.02 if program.linear_rows else 2.0
-        self._inertia = balance * (
-            margin * (emphasis @ sizes).reshape(point.y.shape) + 1e-3 * self._length
-        )
+        columns = (emphasis @ sizes).reshape(point.y.shape)
+        self._inertia = balance * (margin * columns + 1e-3 * self._length)
         self._balance, self._curvature = balance, self._bend(x, point.v)
         self._loosest = min(self.error(point), 1.0) * program.size * program.scale(x)
         self._project.use_metric(self._sigma[program.ic])
@@ -140,13 +137,13 @@ class Method:
         """Return the balance at which both sides would have moved equally far."""
         primal = np.sum(self._inertia * (after.y - before.y) ** 2)
         dual = np.sum((after.v - before.v) ** 2 / np.maximum(self._sigma, 1e-300))
-        return self._balance * float(
-            np.clip(np.sqrt(dual / primal), 0.01, 100) if primal + dual > 0 else 1
-        )
+        ratio = np.clip(np.sqrt(dual / primal), 0.01, 100) if primal + dual > 0 else 1.0
+        return self._balance * float(ratio)
 
     def step(self, point: Point) -> tuple[Point, Point]:
         """Return the next point, and the over-relaxed one from which to go on."""
-        program, (y, v, beta) = self.program, point
+        program = self.program
+        y, v, beta = point
         moved = self._proximal(point)
         ahead = 2 * moved - y if program.linear_rows else self._inside(2 * moved - y, moved)
         raised = v - self._sigma * program.constraints(self.primal(Point(ahead, v, 0 * beta)))
@@ -154,10 +151,8 @@ class Method:
         new[program.ic], beta = self._project(
             raised[program.ic], program.rent_cost, beta, self._accuracy, _PROJECTION_STEPS
         )
-        others = self._others
-        new[others] = np.where(
-            program.equality[others], raised[others], np.maximum(raised[others], 0)
-        )
+        others = raised[self._others]
+        new[self._others] = np.where(program.equality[self._others], others, np.maximum(others, 0))
         # The next projection need only be as exact as the multipliers are settled.
         self._accuracy = min(self._length * np.abs(new - v).sum(), self._loosest)
         self._accuracy = max(self._accuracy, 1e-3 * self._tol)
@@ -185,14 +180,17 @@ class Method:
         """Clip to the bounds. A curved function may be undefined on them, so stop short."""
         lower, upper = self._problem.lower, self._problem.upper
         if not self.program.quadratic:
-            reach, hair = (1 + np.abs(start)) / 2, 1e-14
+            reach = (1 + np.abs(start)) / 2
+            hair = 1e-14
             lower = start - np.clip(0.9 * (start - lower) - hair, 0, reach)
             upper = start + np.clip(0.9 * (upper - start) - hair, 0, reach)
         return np.minimum(np.maximum(y, lower), upper)
 
     def error(self, point: Point) -> float:
         """Return the worst relative breach of feasibility, stationarity and complementarity."""
-        program, problem, x = self.program, self._problem, self.primal(point)
+        program = self.program
+        problem = self._problem
+        x = self.primal(point)
         c = program.constraints(x)
         slope, price = program.split(program.gradient(x) - program.slopes(x).transposed @ point.v)
         room = np.minimum(np.where(slope < 0, problem.upper - point.y, point.y - problem.lower), 1)
@@ -201,7 +199,5 @@ class Method:
             np.vdot(abs(slope), room),
             np.where(price > 0, price * point.beta, -price).sum(),
         ]
-        worst = np.max(
-            [*np.divide(sums, program.size), np.where(program.equality, abs(c), -c).max()]
-        )
-        return float(np.nan_to_num(worst / program.scale(x), nan=np.inf, posinf=np.inf))
+        breach = np.where(program.equality, abs(c), -c).max()
+        return or_infinite(np.max([*np.divide(sums, program.size), breach]) / program.scale(x))

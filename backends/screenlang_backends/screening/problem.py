@@ -11,6 +11,9 @@ import numpy as np
 from ..formula import Formula
 from ..records import Answer, Array, Index, Mask
 
+# Convex kinks are compiled away, so any that a backend sees is of the other kind.
+NOT_SMOOTH = "it needs smooth functions, and this model has a kink that is not convex"
+
 
 def tiles(size: int) -> Iterator[tuple[Index, Index]]:
     """Cover all pairs of types with blocks that fit in cache, as (owners, mimickers).
@@ -46,9 +49,8 @@ class Pairs:
 
     def allows(self, owner: Index, mimicker: Index) -> Mask:
         if self.listed is not None:
-            return np.isin(
-                owner * self.size + mimicker, self.listed[0] * self.size + self.listed[1]
-            )
+            listed = self.listed[0] * self.size + self.listed[1]
+            return np.isin(owner * self.size + mimicker, listed)
         distinct = owner != mimicker
         return distinct if self.rule is None else distinct & (self.rule(owner, mimicker) != 0)
 
@@ -73,6 +75,11 @@ class Restriction:
     name: str
     formula: Formula
     equality: bool = False
+
+    @property
+    def signs(self) -> tuple[int, ...]:
+        """The multiples of ``formula`` that must be at most zero."""
+        return (1, -1) if self.equality else (1,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +136,10 @@ class ScreeningProblem:
     @property
     def linear(self) -> bool:
         return all(formula.affine for formula in self.formulas)
+
+    @property
+    def linear_constraints(self) -> bool:
+        return all(formula.affine for formula in self.formulas[1:])
 
     @property
     def kinked(self) -> bool:

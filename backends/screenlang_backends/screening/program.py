@@ -32,43 +32,47 @@ class Slopes:
 
 
 class Program:
+    """``ic``, ``ir``, ``lower``, ``upper``, ``each`` and ``average`` are slices of the rows."""
+
     def __init__(self, problem: ScreeningProblem, pairs: WorkingSet) -> None:
         self.problem, self.pairs = problem, pairs
         self.size, self.width = problem.lower.shape
         self.free = problem.lower < problem.upper
-        self.at_lower = np.flatnonzero(self.free & np.isfinite(problem.lower))
-        self.at_upper = np.flatnonzero(self.free & np.isfinite(problem.upper))
-        floor, ceiling = problem.outside, problem.ceiling
-        ends_held = (
-            np.flatnonzero(floor > -np.inf),
-            np.flatnonzero(np.isfinite(ceiling) & (ceiling > floor)),
-        )
-        self._held, self._sides = (
-            np.concatenate(ends_held),
-            np.repeat([1.0, -1.0], [*map(len, ends_held)]),
-        )
-        self._limits = np.r_[floor[ends_held[0]], ceiling[ends_held[1]]]
         self._target = problem.fit.target if problem.fit else np.zeros(self.size)
-        counts = [len(pairs), len(self._held), len(self.at_lower), len(self.at_upper)]
-        ends = np.cumsum([0, *counts, self.size * len(problem.each), len(problem.average)])
-        self.ic, self.ir, self.lower, self.upper, self.each, self.average = map(
-            slice, ends, ends[1:]
-        )
-        self.bounds, self.rows = slice(ends[2], ends[4]), int(ends[-1])
-        self.equality = np.zeros(self.rows, bool)
-        self.equality[self.ir] = (floor == ceiling)[self._held]
-        self.equality[self.each] = np.repeat([r.equality for r in problem.each], self.size)
-        self.equality[self.average] = [r.equality for r in problem.average]
+        self._lay_out_rows()
 
         types = np.arange(self.size)
         self._surplus = self._batch(problem.surplus, types)
         self._mimicking = self._batch(problem.mimicking, pairs.owner, pairs.mimicker)
         self._each = [self._batch(r.formula, types) for r in problem.each]
         self._average = [self._batch(r.formula, types) for r in problem.average]
-        self.linear_rows = all(formula.affine for formula in problem.formulas[1:])
+        self.linear_rows = problem.linear_constraints
         self.quadratic = self.linear_rows and problem.surplus.quadratic
         self._one_sided = 1.0 * np.isfinite(problem.lower) - np.isfinite(problem.upper)
         self.regularise(0.0)
+
+    def _lay_out_rows(self) -> None:
+        problem = self.problem
+        self.at_lower = np.flatnonzero(self.free & np.isfinite(problem.lower))
+        self.at_upper = np.flatnonzero(self.free & np.isfinite(problem.upper))
+        # The rows on rents are _sides · (rents[_held] − _limits).
+        floor, ceiling = problem.outside, problem.ceiling
+        floored = np.flatnonzero(floor > -np.inf)
+        capped = np.flatnonzero(np.isfinite(ceiling) & (ceiling > floor))
+        self._held = np.concatenate([floored, capped])
+        self._sides = np.repeat([1.0, -1.0], [len(floored), len(capped)])
+        self._limits = np.r_[floor[floored], ceiling[capped]]
+
+        counts = [len(self.pairs), len(self._held), len(self.at_lower), len(self.at_upper)]
+        ends = np.cumsum([0, *counts, self.size * len(problem.each), len(problem.average)])
+        groups = map(slice, ends, ends[1:])
+        self.ic, self.ir, self.lower, self.upper, self.each, self.average = groups
+        self.bounds = slice(self.lower.start, self.upper.stop)
+        self.rows = int(ends[-1])
+        self.equality = np.zeros(self.rows, bool)
+        self.equality[self.ir] = (floor == ceiling)[self._held]
+        self.equality[self.each] = np.repeat([r.equality for r in problem.each], self.size)
+        self.equality[self.average] = [r.equality for r in problem.average]
 
     def _batch(self, formula: Formula, owner: Index, mimicker: Index | None = None) -> Batch:
         return formula.smoothed(self.problem.start).at(owner, mimicker)
@@ -115,7 +119,8 @@ class Program:
             distance = fit.weights @ misses**2 / 2 - self.problem.weights @ self._surplus.value(y)
             return float(np.clip(distance, self.problem.least_scale, 1e3))
         sizes = np.abs(self._surplus.value(y)) + np.abs(rents - self.problem.outside)
-        size, floor = float(self.problem.weights @ sizes), self.problem.least_scale
+        size = float(self.problem.weights @ sizes)
+        floor = self.problem.least_scale
         return min(size, 1e3) if size > 1e-3 * floor else floor
 
     def gradient(self, x: Array) -> Array:
@@ -129,7 +134,9 @@ class Program:
         return np.bincount(self._held, weight[self.ir], self.size) + self.stiffness
 
     def constraints(self, x: Array) -> Array:
-        (y, rents), problem, pairs = self.split(x), self.problem, self.pairs
+        y, rents = self.split(x)
+        problem = self.problem
+        pairs = self.pairs
         return np.concatenate(
             [
                 rents[pairs.mimicker] - rents[pairs.owner] - self._mimicking.value(self._owned(y)),
@@ -166,7 +173,8 @@ class Program:
 
     @cached_property
     def _pattern(self) -> tuple[Index, Index]:
-        own, pairs = np.arange(self.free.size).reshape(self.free.shape), self.pairs
+        own = np.arange(self.free.size).reshape(self.free.shape)
+        pairs = self.pairs
         groups = [
             np.column_stack([own[pairs.owner], own.size + pairs.owner, own.size + pairs.mimicker]),
             np.r_[own.size + self._held, self.at_lower, self.at_upper][:, None],
@@ -179,7 +187,8 @@ class Program:
 
     def hessian(self, x: Array, v: Array) -> Array:
         """Return each type's block of the Hessian of the Lagrangian f − v·c."""
-        y, blocks = self.split(x)[0], np.zeros((self.size, self.width, self.width))
+        y = self.split(x)[0]
+        blocks = np.zeros((self.size, self.width, self.width))
         terms: list[tuple[Batch, Any]] = [(self._surplus, -self.mass)]
         terms += zip(self._each, v[self.each].reshape(-1, self.size), strict=True)
         terms += zip(self._average, np.outer(v[self.average], self.problem.weights), strict=True)
@@ -193,7 +202,8 @@ class Program:
         return np.where(self.free[:, None] & self.free[:, :, None], blocks, 0.0)
 
     def answer(self, x: Array, v: Array, status: str, iterations: int) -> ScreeningAnswer:
-        (y, rents), v = self.split(x.copy()), v / self.size
+        y, rents = self.split(x.copy())
+        v = v / self.size
         return ScreeningAnswer(
             native_status=status,
             iterations=iterations,

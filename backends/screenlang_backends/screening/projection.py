@@ -27,11 +27,9 @@ class Projection:
 
     def use_metric(self, sigma: Array) -> None:
         # The Hessian is at most D* diag(sigma) D, and that is at most twice its own diagonal.
-        degree = sum(
-            np.bincount(end, sigma, self._pairs.size)
-            for end in (self._pairs.owner, self._pairs.mimicker)
-        )
-        self._sigma, self._step = sigma, 0.5 / np.maximum(degree, 1e-12)
+        degree = self._pairs.degree(sigma)
+        self._sigma = sigma
+        self._step = 0.5 / np.maximum(degree, 1e-12)
 
     def __call__(
         self, point: Array, supply: Array, beta: Array, accuracy: float, most: int
@@ -57,11 +55,11 @@ def _accelerate(
     ahead, momentum = beta.copy(), 1.0
     for _ in range(most):
         flow = np.maximum(point - sigma * (ahead[mimicker] - ahead[owner]), 0.0)
-        gradient = (
-            supply - np.bincount(mimicker, flow, len(beta)) + np.bincount(owner, flow, len(beta))
-        )
+        outflow, inflow = (np.bincount(end, flow, len(beta)) for end in (mimicker, owner))
+        gradient = supply - outflow + inflow
         new = np.maximum(ahead - step * gradient, 0.0)
-        residual, move = (ahead - new) / step, new - beta
+        residual = (ahead - new) / step
+        move = new - beta
         beta[:] = new
         if np.abs(residual).sum() <= accuracy:
             return

@@ -20,7 +20,9 @@ def accelerate(
     accuracy: float,
     most: int,
 ) -> None:
-    ahead, gradient, momentum = beta.copy(), np.empty(len(beta)), 1.0
+    ahead = beta.copy()
+    gradient = np.empty(len(beta))
+    momentum = 1.0
     for _ in range(most):
         for i in range(len(beta)):
             gradient[i] = supply[i]

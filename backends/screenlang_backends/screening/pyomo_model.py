@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -9,13 +10,13 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..formula import Batch
+from ..formula import Formula
 from ..memory import require_memory
 from ..records import Answer, Control, Unsuitable
 from ..reference import pyomo_solvers
 from ..reference.attempts import attempts
 from ..reference.pyomo_terms import at_most_zero, to_pyomo
-from .problem import ScreeningAnswer, ScreeningProblem
+from .problem import NOT_SMOOTH, ScreeningAnswer, ScreeningProblem
 
 # Peaks measured at 200 and 400 types reach 880 with HiGHS, and 2,450 with POUNCE's own process.
 _BYTES_PER_ENTRY = 1100
@@ -27,58 +28,70 @@ class Formulation:
 
     def __init__(self, problem: ScreeningProblem, magnify: float = 1.0) -> None:
         self.owner, self.mimicker = problem.pairs.everything()
-        model = self.model = pyo.ConcreteModel("screening")
-        types, weights = np.arange(problem.size), problem.weights.tolist()
+        self._problem = problem
+        self.model = pyo.ConcreteModel("screening")
+        self._add_variables()
+        self.model.objective = pyo.Objective(expr=magnify * self._total(), sense=pyo.maximize)
+        self._add_incentives()
+        self._add_restrictions()
+
+    def _add_variables(self) -> None:
+        problem, model = self._problem, self.model
         model.types = pyo.RangeSet(0, problem.size - 1)
-        model.pairs = pyo.Set(
-            dimen=2, initialize=zip(self.mimicker.tolist(), self.owner.tolist(), strict=True)
-        )
-        rent = model.rent = pyo.Var(model.types, initialize=0.0)
+        model.rent = pyo.Var(model.types, initialize=0.0)
         model.allocation = pyo.Var(model.types, list(problem.names))
         self.y = [[model.allocation[j, name] for name in problem.names] for j in model.types]
         for j, k in np.ndindex(problem.start.shape):
             self.y[j][k].bounds = (float(problem.lower[j, k]), float(problem.upper[j, k]))
             self.y[j][k].value = float(problem.start[j, k])
+        if problem.fit:
+            for j in model.types:
+                model.rent[j].bounds = (float(problem.outside[j]), float(problem.fit.ceiling[j]))
 
-        def own(batch: Batch) -> list[Any]:
-            return [to_pyomo(batch, j, y) for j, y in enumerate(self.y)]
+    def _per_type(self, formula: Formula) -> list[Any]:
+        batch = formula.at(np.arange(self._problem.size))
+        return [to_pyomo(batch, j, y) for j, y in enumerate(self.y)]
 
-        def mean(terms: list[Any]) -> Any:
-            return sum((weight * term for weight, term in zip(weights, terms, strict=True)), 0.0)
+    def _mean(self, terms: list[Any]) -> Any:
+        return sum(map(operator.mul, self._problem.weights.tolist(), terms), 0.0)
 
-        def add(name: str, *index: Any, rule: Any) -> Any:
-            model.add_component(
-                re.sub(r"\W+", "_", name).strip("_").lower(),
-                part := pyo.Constraint(*index, rule=rule),
-            )
-            return part
-
-        surplus = own(problem.surplus.at(types))
-        net = [surplus[j] - problem.rent_weight * rent[j] for j in model.types]
-        total = mean(net)
+    def _total(self) -> Any:
+        problem, rent = self._problem, self.model.rent
+        surplus = self._per_type(problem.surplus)
+        total = self._mean([own - problem.rent_weight * rent[j] for j, own in enumerate(surplus)])
         if fit := problem.fit:
-            for j, (weight, target, *ends) in enumerate(
-                np.c_[fit.weights, fit.target, problem.outside, fit.ceiling].tolist()
-            ):
-                total -= weight / 2 * (rent[j] - target) ** 2
-                rent[j].bounds = ends
-        model.objective = pyo.Objective(expr=magnify * total, sense=pyo.maximize)
-        gain, row = problem.mimicking.at(self.owner, self.mimicker), iter(range(len(self.owner)))
-        self.incentives = add(
-            "incentive", model.pairs,
-            rule=lambda _, i, j: to_pyomo(gain, next(row), self.y[j]) + rent[j] - rent[i] <= 0,
-        )  # fmt: skip
-        if np.isfinite(problem.outside).all() and not fit:
-            add(
-                "participation", model.types, rule=lambda _, j: rent[j] >= float(problem.outside[j])
-            )
+            for j in self.model.types:
+                total -= float(fit.weights[j]) / 2 * (rent[j] - float(fit.target[j])) ** 2
+        return total
+
+    def _add_incentives(self) -> None:
+        problem, model, rent = self._problem, self.model, self.model.rent
+        pairs = list(zip(self.mimicker.tolist(), self.owner.tolist(), strict=True))
+        gain = problem.mimicking.at(self.owner, self.mimicker)
+        rows = {
+            (i, j): to_pyomo(gain, k, self.y[j]) + rent[j] - rent[i] <= 0
+            for k, (i, j) in enumerate(pairs)
+        }
+        model.pairs = pyo.Set(dimen=2, initialize=pairs)
+        model.incentive = pyo.Constraint(model.pairs, rule=rows or None)
+        if np.isfinite(problem.outside).all() and not problem.fit:
+            floors = {j: rent[j] >= float(problem.outside[j]) for j in model.types}
+            model.participation = pyo.Constraint(model.types, rule=floors)
+
+    def _add_restrictions(self) -> None:
+        spare = self.model.rent[0]
         self.each, self.average = [], []
-        for r in problem.each:
-            rows = [at_most_zero(body, r.equality, rent[0]) for body in own(r.formula.at(types))]
-            self.each.append(add(r.name, model.types, rule=dict(enumerate(rows))))
-        for r in problem.average:
-            body = mean(own(r.formula.at(types)))
-            self.average.append(add(r.name, rule=at_most_zero(body, r.equality, rent[0])))
+        for r in self._problem.each:
+            rows = [at_most_zero(body, r.equality, spare) for body in self._per_type(r.formula)]
+            self.each.append(self._named(r.name, self.model.types, rule=dict(enumerate(rows))))
+        for r in self._problem.average:
+            row = at_most_zero(self._mean(self._per_type(r.formula)), r.equality, spare)
+            self.average.append(self._named(r.name, rule=row))
+
+    def _named(self, name: str, *index: Any, rule: Any) -> Any:
+        constraint = pyo.Constraint(*index, rule=rule)
+        self.model.add_component(re.sub(r"\W+", "_", name).strip("_").lower(), constraint)
+        return constraint
 
 
 def _require_fit(problem: ScreeningProblem, factor: int = 1) -> None:
@@ -94,9 +107,9 @@ def export(problem: ScreeningProblem) -> Any:
 
 def refusal(problem: ScreeningProblem, solver: str) -> str | None:
     if problem.kinked:
-        return "it needs smooth functions, and this model has a kink that is not convex"
-    linear_rows = all(formula.affine for formula in problem.formulas[1:])
-    if solver == "highs" and not (problem.convex and linear_rows and problem.surplus.quadratic):
+        return NOT_SMOOTH
+    quadratic = problem.convex and problem.linear_constraints and problem.surplus.quadratic
+    if solver == "highs" and not quadratic:
         return "HiGHS takes only linear constraints with a linear or concave quadratic objective"
     try:
         _require_fit(problem, 1 if solver == "highs" else _NONLINEAR_SOLVER)
@@ -116,17 +129,14 @@ def _attempt(problem: ScreeningProblem, solver: str, accuracy: float, seconds: f
     if duals is None:
         return Answer(native_status=status, iterations=iterations)
 
-    def multipliers(parts: list[Any]) -> Any:
-        return np.array([duals.get(row, 0.0) for part in parts for row in part.values()]) / size
-
     return ScreeningAnswer(
         native_status=status,
         iterations=iterations,
         allocation=np.array([[x.value for x in y] for y in form.y], dtype=float),
-        rents=np.array([rent.value for rent in form.model.rent.values()], dtype=float),
+        rents=pyomo_solvers.values_of(form.model.rent),
         owner=form.owner,
         mimicker=form.mimicker,
-        flow=multipliers([form.incentives]),
-        each=multipliers(form.each).reshape(-1, size),
-        average=multipliers(form.average),
+        flow=pyomo_solvers.multipliers(duals, form.model.incentive) / size,
+        each=pyomo_solvers.multipliers(duals, *form.each).reshape(-1, size) / size,
+        average=pyomo_solvers.multipliers(duals, *form.average) / size,
     )

@@ -56,13 +56,17 @@ def scan(
     types, so most can be ruled out whole. ``known[start[j]:start[j + 1]]`` are passed over.
     """
     count, width = cells.shape
-    gains, ceilings, scores = np.empty(width), np.empty(count), np.empty(found.shape[1])
-    level, anchor = np.empty(count), np.empty((weights.shape[1], count))
+    gains = np.empty(width)
+    ceilings = np.empty(count)
+    scores = np.empty(found.shape[1])
+    level = np.empty(count)
+    anchor = np.empty((weights.shape[1], count))
     for c in range(count):
         level[c] = _products(features[c], weights[cells[c, width // 2]], gains)
         for k in range(weights.shape[1]):
             anchor[k, c] = weights[cells[c, width // 2], k]
-    seen, worst = np.full(len(weights), -1, np.int64), 0.0
+    seen = np.full(len(weights), -1, np.int64)
+    worst = 0.0
     for j in range(begin, end):
         seen[j] = j
         for e in range(start[j], start[j + 1]):
@@ -79,10 +83,12 @@ def scan(
                 seen[i], worst, distance = j, max(worst, gains[a]), 1e-30
                 for k in range(position.shape[1]):
                     distance += (position[i, k] - position[j, k]) ** 2
-                score, rank = gains[a] / distance, len(scores) - 1
+                score = gains[a] / distance
+                rank = len(scores) - 1
                 if score > scores[rank]:
                     while rank > 0 and score > scores[rank - 1]:
-                        scores[rank], found[j, rank] = scores[rank - 1], found[j, rank - 1]
+                        scores[rank] = scores[rank - 1]
+                        found[j, rank] = found[j, rank - 1]
                         rank -= 1
                     scores[rank], found[j, rank] = score, i
     return worst

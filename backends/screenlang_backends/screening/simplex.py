@@ -42,17 +42,17 @@ class _Relaxation:
     """The rows are each ``Each``, each ``Average``, and then the pairs in the order they came."""
 
     def __init__(self, problem: ScreeningProblem) -> None:
-        self.problem, self._highs, none = problem, highspy.Highs(), np.empty(0, np.int64)
+        self.problem = problem
+        self._highs = highspy.Highs()
+        none = np.empty(0, np.int64)
         for name, value in (highs_options(1e-9, True, 0) | {"output_flag": False}).items():
             self._highs.setOptionValue(name, value)
-        lower = np.r_[
-            np.where(np.isinf(problem.lower), -_FAR, problem.lower).ravel(), problem.outside
-        ]
-        upper = np.r_[
-            np.where(np.isinf(problem.upper), _FAR, problem.upper).ravel(), problem.ceiling
-        ]
+        lower = np.where(np.isinf(problem.lower), -_FAR, problem.lower).ravel()
+        upper = np.where(np.isinf(problem.upper), _FAR, problem.upper).ravel()
+        lower, upper = np.r_[lower, problem.outside], np.r_[upper, problem.ceiling]
         self._highs.addVars(len(lower), lower, upper)
-        self._known, self._keys = WorkingSet(problem.size, none), none
+        self._known = WorkingSet(problem.size, none)
+        self._keys = none
         bare = Program(problem, self._known)
         self._add_rows(bare, slice(bare.each.start, None))
         self._admit(neighbouring_pairs(problem.pairs, problem.position))
@@ -63,7 +63,8 @@ class _Relaxation:
         origin = np.zeros(program.free.size + program.size)
         # The Jacobian leaves out variables that their bounds fix, so those count as constants.
         origin[: program.free.size] = np.where(program.free, 0.0, self.problem.lower).ravel()
-        matrix, least = program.slopes(origin).jacobian[rows], -program.constraints(origin)[rows]
+        matrix = program.slopes(origin).jacobian[rows]
+        least = -program.constraints(origin)[rows]
         most = np.where(program.equality[rows], least, np.inf)
         self._highs.addRows(
             len(least), least, most, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
@@ -72,28 +73,26 @@ class _Relaxation:
     def _admit(self, new: WorkingSet) -> None:
         program = Program(self.problem, new)
         self._add_rows(program, program.ic)
-        self._known, self._keys = self._known | new, np.r_[self._keys, new.keys]
+        self._known = self._known | new
+        self._keys = np.r_[self._keys, new.keys]
 
     def optimise(self, weights: Array, control: Control) -> Answer:
         problem, highs, size, steps = self.problem, self._highs, self.problem.size, 0
-        cost = (
-            size * np.r_[-(weights[:, None] * self._slopes).ravel(), problem.rent_weight * weights]
-        )
+        gains = (weights[:, None] * self._slopes).ravel()
+        cost = size * np.r_[-gains, problem.rent_weight * weights]
         highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         while True:
             highs.setOptionValue("time_limit", highs.getRunTime() + max(control.remaining, 0.0))
             highs.run()
             steps += max(highs.getInfo().simplex_iteration_count, 0)
-            if control.expired or highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-                status = (
-                    "time limit"
-                    if control.expired
-                    else highs.modelStatusToString(highs.getModelStatus())
-                )
-                return Answer(native_status=status, iterations=steps)
+            if control.expired:
+                return Answer(native_status="time limit", iterations=steps)
+            if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+                return Answer(native_status=highs.modelStatusToString(status), iterations=steps)
             found = highs.getSolution()
             x = np.array(found.col_value)
-            y, rents = x[:-size].reshape(size, -1), x[-size:]
+            y = x[:-size].reshape(size, -1)
+            rents = x[-size:]
             new, breach = self._scanner.breaches(y, rents, self._known, 1e-10, 3)
             control.record(steps, breach, pairs=len(self._known))
             if not len(new):

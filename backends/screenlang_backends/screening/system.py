@@ -25,12 +25,12 @@ class DenseSystem:
         self._columns = np.hstack([self._own[pairs.owner], rents])
 
     def factor(self, blocks: Array, diagonal: Array, slope: Array, weight: Array) -> bool:
-        size, columns = self._own.size + len(diagonal), self._columns
+        size = self._own.size + len(diagonal)
+        columns = self._columns
         rows = np.hstack([slope, np.ones((len(slope), 1)) * [1, -1]]) * np.sqrt(weight)[:, None]
         cells = columns[:, :, None] * size + columns[:, None]
-        matrix: Array = np.bincount(
-            cells.ravel(), (rows[:, :, None] * rows[:, None]).ravel(), size**2
-        )
+        products = rows[:, :, None] * rows[:, None]
+        matrix: Array = np.bincount(cells.ravel(), products.ravel(), size**2)
         matrix = matrix.astype(float, copy=False).reshape(size, size)
         matrix[self._own[:, :, None], self._own[:, None]] += blocks
         main = matrix.ravel()[:: size + 1]
@@ -67,13 +67,14 @@ class SparseSystem:
             pairs.start, slope, weight, self._blocks, diagonal, _NOISE, self._coupling,
             cholesky.slots, cholesky.values,
         )  # fmt: skip
-        gross = sum(np.bincount(end, weight, pairs.size) for end in (pairs.owner, pairs.mimicker))
+        gross = pairs.degree(weight)
         return negative + cholesky.factor(_NOISE * (np.abs(diagonal) + gross)) == 0
 
     def solve(self, right: Array) -> Array:
         size, width = self._blocks.shape[:2]
         x = right.copy()
-        y, rents = x[:-size].reshape(size, width), x[-size:]
+        y = x[:-size].reshape(size, width)
+        rents = x[-size:]
         fixed = (self._start, self._members, self._blocks, self._coupling)
         self._kernels.condense(*fixed, y, rents)
         rents[:] = self._cholesky.solve(rents)

@@ -46,7 +46,9 @@ def eliminate(
     """Factorise ``blocks`` in place, add the Schur complement to ``values``, count bad pivots."""
     d, slot, negative = blocks.shape[1], 0, 0
     for j in range(len(blocks)):
-        own, count, total = start[j] + j, start[j + 1] - start[j], diagonal[j]
+        own = start[j] + j
+        count = start[j + 1] - start[j]
+        total = diagonal[j]
         for a in range(d):
             coupling[own, a] = 0.0
         for m in range(count):

@@ -55,11 +55,10 @@ class WorkingSet:
         at = np.searchsorted(self.keys, other.keys)
         return np.where(np.append(self.keys, -1)[at] == other.keys, at, -1)
 
-    def net_outflow(self, flow: Array) -> Array:
-        """Return the paper's D*v: each type's multipliers as mimicker, less those as owner."""
-        return np.bincount(self.mimicker, flow, self.size) - np.bincount(
-            self.owner, flow, self.size
-        )
+    def degree(self, weight: Array) -> Array:
+        """Return the total weight of the pairs that each type is in."""
+        as_owner = np.bincount(self.owner, weight, self.size)
+        return as_owner + np.bincount(self.mimicker, weight, self.size)
 
 
 def neighbouring_pairs(pairs: Pairs, position: Array) -> WorkingSet:
@@ -72,7 +71,8 @@ def neighbouring_pairs(pairs: Pairs, position: Array) -> WorkingSet:
     twin = np.flatnonzero(np.diff(spot[chain]) == 0)
     before, after = both_ways(chain[twin], chain[twin + 1])
     # Every type at a spot can be mimicked by the first type at each adjacent spot.
-    begin, degree = np.searchsorted(a, spot), np.bincount(a, minlength=len(spots))[spot]
+    begin = np.searchsorted(a, spot)
+    degree = np.bincount(a, minlength=len(spots))[spot]
     owner = np.repeat(np.arange(pairs.size), degree)
     mimicker = first[b[np.arange(len(owner)) + np.repeat(begin - degree.cumsum() + degree, degree)]]
     owner, mimicker = np.r_[owner, before], np.r_[mimicker, after]
@@ -95,7 +95,8 @@ class Scanner:
 
         Pairs are ranked by gain over squared distance, which favours those that bind in the end.
         """
-        found, worst = np.full((known.size, most), -1), 0.0
+        found = np.full((known.size, most), -1)
+        worst = 0.0
         if self._pairs.listed is None and len(known) < known.size * (known.size - 1):
             products = self._products(y, rents)
             if products is None:
@@ -108,7 +109,7 @@ class Scanner:
     def _factors(self) -> list[tuple[Formula, Formula]]:
         """The mimicking function as products of a mimicker's factor and an owner's, if it is so."""
         formula = self._mimicking
-        sources = {s: formula.data[s] for s in formula.expr.free_symbols if s in formula.data}
+        sources = formula.sources
         columns = {s: source for s, source in sources.items() if isinstance(source, Column)}
         if self._pairs.size <= COMPILE_ABOVE or not self._pairs.complete or columns != sources:
             return []
@@ -119,22 +120,20 @@ class Scanner:
         if not self._factors:
             return None
         ones = np.ones(len(y))
-        features = np.column_stack(
-            [*(a.at(self._types).value(y) for a, _ in self._factors), rents, ones]
-        )
-        weights = np.column_stack(
-            [*(b.at(self._types).value(y) for _, b in self._factors), -ones, rents]
-        )
+        of_mimicker = [a.at(self._types).value(y) for a, _ in self._factors]
+        of_owner = [b.at(self._types).value(y) for _, b in self._factors]
+        features = np.column_stack([*of_mimicker, rents, ones])
+        weights = np.column_stack([*of_owner, -ones, rents])
         # Factors can overflow, or cancel badly, where the function itself does not.
         size = np.abs(features).max(axis=0) @ np.abs(weights).max(axis=0)
         return (features, weights) if size < 1e5 * (1 + np.abs(rents).max()) else None
 
     @cached_property
     def _cells(self) -> Index:
+        """Types that lie close together, a row per cell."""
         order = KDTree(self._position, leafsize=4).indices
-        return (
-            np.pad(order, (0, -len(order) % _CELL), mode="edge").reshape(-1, _CELL).astype(np.int64)
-        )
+        padded = np.pad(order, (0, -len(order) % _CELL), mode="edge")
+        return padded.reshape(-1, _CELL).astype(np.int64)
 
     def _scan_compiled(
         self, features: Array, weights: Array, known: WorkingSet, threshold: float, found: Index
@@ -142,19 +141,10 @@ class Scanner:
         from .scan_kernels import scan
 
         celled = np.ascontiguousarray(features[self._cells].swapaxes(1, 2))
-        low, high = (
-            np.ascontiguousarray(end.T) for end in (celled.min(axis=2), celled.max(axis=2))
-        )
-        fixed = (
-            self._cells,
-            celled,
-            low,
-            high,
-            weights,
-            self._position,
-            known.start,
-            known.mimicker,
-        )
+        low = np.ascontiguousarray(celled.min(axis=2).T)
+        high = np.ascontiguousarray(celled.max(axis=2).T)
+        cells = (self._cells, celled, low, high)
+        fixed = (*cells, weights, self._position, known.start, known.mimicker)
         step = max(1, int(3e8) // known.size)  # Short calls, so that Ctrl-C is heard.
         return max(
             scan(*fixed, threshold, begin, min(begin + step, known.size), found)

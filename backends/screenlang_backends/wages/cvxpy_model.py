@@ -29,55 +29,44 @@ class Formulation:
     ) -> None:
         if problem.spline is not None or problem.levels is None or problem.ridge:
             raise Unsuitable(
-                "cvxpy needs a free-form wage, someone averse to risk, and an agent's utility that "
-                "is linear in one invertible function of the wage"
+                "cvxpy needs a free-form wage, someone averse to risk, "
+                "and an agent's utility that is linear in one invertible function of the wage"
             )
         symbol, forward, inverse = problem.levels
-        typical = np.full(len(nodes), problem.typical_wage)
         centre, slope = values(forward, ["", "c"], c=problem.typical_wage)
         self.change = cp.Variable(len(nodes), name="utility")
-        level, point = (
-            centre + slope * problem.wage_unit * self.change,
-            Pointwise(problem, action, deviations, nodes),
-        )
-        rows = (
-            point.rows(typical, ["c"])[0] * weights * problem.wage_unit
-        ) @ self.change + point.constants
+        level = centre + slope * problem.wage_unit * self.change
+        point = Pointwise(problem, action, deviations, nodes)
+        (slopes,) = point.rows(np.full(len(nodes), problem.typical_wage), ["c"])
+        rows = (slopes * weights * problem.wage_unit) @ self.change + point.constants
+
+        self._participation = [] if problem.outside is None else [rows[0] >= 0]
+        self._deviations = [rows[2:] >= 0] if len(deviations) else []
         low, high = problem.slope_signs(action)
-        self.participation = [rows[0] >= 0] * (problem.outside is not None)
-        self.slope = [rows[1] >= 0] * (high > 0) + [rows[1] <= 0] * (low < 0)
-        self.deviations = [rows[2:] >= 0] if len(deviations) else []
-        self._signs = [1] * (high > 0) + [-1] * (low < 0)
-        if high > 0 > low:
-            self.slope, self._signs = [rows[1] == 0], [-1]
-        floor = (
-            self.change
-            >= (values(forward, [""], c=problem.floor)[0] - centre) / slope / problem.wage_unit
-        )
+        self._slope = []
+        if low < 0:
+            self._slope = [rows[1] == 0 if high > 0 else rows[1] <= 0]
+        elif high > 0:
+            self._slope = [rows[1] >= 0]
+        self._slope_sign = -1 if low < 0 else 1
+        (lowest,) = values(forward, [""], c=problem.floor)
+        floor = self.change >= (lowest - centre) / slope / problem.wage_unit
+
         payoff = Formula(problem.principal.xreplace({WAGE: inverse}), (symbol,), {})
-        objective = (weights * point.density) @ to_cvxpy(Batch(payoff, {OUTPUT: nodes}), [level])
-        self.problem = cp.Problem(
-            cp.Maximize(objective), [floor, *self.participation, *self.slope, *self.deviations]
-        )
+        profit = (weights * point.density) @ to_cvxpy(Batch(payoff, {OUTPUT: nodes}), [level])
+        constraints = [floor, *self._participation, *self._slope, *self._deviations]
+        self.problem = cp.Problem(cp.Maximize(profit), constraints)
 
     def multipliers(self) -> Array:
-        slope = sum(
-            sign * row.dual_value for sign, row in zip(self._signs, self.slope, strict=True)
-        )
-        return np.hstack(
-            [
-                sum(row.dual_value for row in self.participation),
-                slope,
-                *(row.dual_value for row in self.deviations),
-            ]
-        ).astype(float)
+        participation = sum(row.dual_value for row in self._participation)
+        slope = self._slope_sign * sum(row.dual_value for row in self._slope)
+        deviations = [row.dual_value for row in self._deviations]
+        return np.hstack([participation, slope, *deviations]).astype(float)
 
 
 def _plain(problem: WageProblem, action: float, count: int) -> Any:
-    deviations = np.linspace(*problem.actions, count * (problem.incentives == "global"))
-    return Formulation(
-        problem, action, deviations, *rule(np.array(problem.outputs), 4 * problem.panels)
-    ).problem
+    nodes, weights = rule(np.array(problem.outputs), 4 * problem.panels)
+    return Formulation(problem, action, problem.spaced_deviations(count), nodes, weights).problem
 
 
 def export(problem: WageProblem) -> Any:
@@ -99,20 +88,13 @@ def solve(problem: WageProblem, control: Control, solver: str) -> Iterator[Answe
         guess: Schedule, nodes: Array, weights: Array, accuracy: float
     ) -> tuple[Array, Array] | None:
         model = Formulation(guess.problem, guess.action, guess.deviations, nodes, weights)
-        cvxpy_solvers.run(
-            model.problem,
-            solver,
-            max(accuracy / 100, 1e-12),
-            min(max(control.remaining, 1e-3), 1e8),
-        )
+        cvxpy_solvers.run(model.problem, solver, max(accuracy / 100, 1e-12), control.allowance)
         if model.change.value is None:
             return None
         # Outputs too rare to matter leave their levels loose, so the wage comes from the duals.
         # A conic solver's have half the digits of its objective, which a few Newton steps restore.
         found = replace(guess, multipliers=model.multipliers())
-        return minimise_dual(found, nodes, weights, accuracy, steps=8) or (
-            found.multipliers,
-            found(nodes),
-        )
+        polished = minimise_dual(found, nodes, weights, accuracy, steps=8)
+        return polished or (found.multipliers, found(nodes))
 
     return search(problem, control, solve_action)

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ..records import Answer, Array, Control
+from ..records import Answer, Array, Control, Mask
 from .free_form import search
 from .problem import WageProblem
 from .schedule import Pointwise, Schedule
@@ -25,6 +26,15 @@ def solve(problem: WageProblem, control: Control) -> Iterator[Answer]:
     return search(problem, control, functools.partial(minimise_dual, control=control))
 
 
+class _Point(NamedTuple):
+    """The dual function's gradient is the constraints' ``slack`` under the best ``wage``."""
+
+    multipliers: Array
+    wage: Array
+    slack: Array
+    hessian: Array
+
+
 def minimise_dual(
     guess: Schedule,
     nodes: Array,
@@ -33,69 +43,81 @@ def minimise_dual(
     steps: int = 80,
     control: Control | None = None,
 ) -> tuple[Array, Array] | None:
-    problem, point = guess.problem, Pointwise(guess.problem, guess.action, guess.deviations, nodes)
-    lower, upper = np.zeros(len(guess.multipliers)), np.full(len(guess.multipliers), np.inf)
-    lower[1], upper[1] = problem.slope_signs(guess.action)
-    upper[0] = 0.0 if problem.outside is None else np.inf
+    """Return the best multipliers and their wage, or None if the method gives out."""
+    problem = guess.problem
+    dual = _Dual(guess, nodes, weights)
     # A tiny ridge turns rounding in the multipliers into noise in the wage.
     accuracy = max(accuracy, 5e-16 / problem.ridge if problem.ridge else 0.0)
-
-    def evaluate(multipliers: Array, wage: Array) -> tuple[Array, Array, Array]:
-        wage, slopes, curvature = point.best_wage(multipliers, wage)
-        slack = point.rows(wage, [""])[0] @ weights + point.constants
-        slopes = np.where(np.isfinite(curvature), slopes, 0.0)
-        return wage, slack, (slopes * (weights / np.maximum(curvature, 1e-300))) @ slopes.T
-
-    multipliers = guess.multipliers
-    wage, slack, hessian = evaluate(multipliers, np.full(len(nodes), problem.typical_wage))
+    point = dual.at(guess.multipliers, np.full(len(nodes), problem.typical_wage))
     for _ in range(steps):
-        free = np.where(slack > 0, multipliers > lower, multipliers < upper)
+        multipliers, wage, slack = point[:3]
         if not (np.isfinite(slack).all() and np.abs(multipliers).max() < 1e14):
             return None
+        free = np.where(slack > 0, multipliers > dual.lower, multipliers < dual.upper)
         if np.abs(slack[free]).max(initial=0.0) <= accuracy:
             return multipliers, wage
         if control is not None and control.expired:
             return None
-        step = _direction(hessian, slack, free, multipliers, lower, upper)
-        room = np.where(step > 0, upper - multipliers, lower - multipliers) / step
-        longest, start = np.min(room, where=step != 0, initial=np.inf), slack @ step
-        # Bracket the minimum along the step, by the sign of the slope.
-        short, long, length = 0.0, np.inf, min(1.0, longest)
-        for _ in range(60):
-            trial = np.where(
-                (step != 0) & (room <= length),
-                np.where(step > 0, upper, lower),
-                multipliers + length * step,
-            )
-            wage, slack, hessian = evaluate(trial, wage)
-            ratio = slack @ step / start
-            if -0.5 < ratio < 0.7 or (ratio > 0 and length == longest):
-                break
-            short, long = (length, long) if ratio > 0 else (short, length)
-            length = (
-                min(5 * length, longest)
-                if np.isinf(long)
-                else (short + long) / 2
-                if short
-                else long / 5
-            )
-        if (trial == multipliers).all():
+        point = dual.search(point, dual.direction(point, free))
+        if (point.multipliers == multipliers).all():
             return None
-        multipliers = trial
     return None
 
 
-def _direction(
-    hessian: Array, slack: Array, free: Array, at: Array, lower: Array, upper: Array
-) -> Array:
-    """Return the Newton step, holding each multiplier that it would push through its bound."""
-    for _ in slack:
-        block, step = hessian[np.ix_(free, free)], np.zeros(len(slack))
-        diagonal = np.diag(block)
-        step[free] = np.linalg.solve(
-            block + np.diag(1e-12 * diagonal + (diagonal < 1e-200)), -slack[free]
-        )
-        if not (blocked := np.where(step < 0, at <= lower, at >= upper) & (step != 0)).any():
-            break
-        free = free & ~blocked
-    return step
+class _Dual:
+    """The dual function of one action, and the bounds on its multipliers."""
+
+    def __init__(self, guess: Schedule, nodes: Array, weights: Array) -> None:
+        problem, count = guess.problem, len(guess.multipliers)
+        self._pointwise = Pointwise(problem, guess.action, guess.deviations, nodes)
+        self._weights = weights
+        self.lower = np.zeros(count)
+        self.upper = np.full(count, np.inf)
+        self.lower[1], self.upper[1] = problem.slope_signs(guess.action)
+        if problem.outside is None:
+            self.upper[0] = 0.0
+
+    def at(self, multipliers: Array, near: Array) -> _Point:
+        wage, slopes, curvature = self._pointwise.best_wage(multipliers, near)
+        slack = self._pointwise.rows(wage, [""])[0] @ self._weights + self._pointwise.constants
+        slopes = np.where(np.isfinite(curvature), slopes, 0.0)
+        hessian = (slopes * (self._weights / np.maximum(curvature, 1e-300))) @ slopes.T
+        return _Point(multipliers, wage, slack, hessian)
+
+    def direction(self, point: _Point, free: Mask) -> Array:
+        """Return the Newton step, holding each multiplier that it would push through its bound."""
+        at_lower = point.multipliers <= self.lower
+        at_upper = point.multipliers >= self.upper
+        for _ in range(len(free)):
+            block = point.hessian[np.ix_(free, free)]
+            step = np.zeros(len(free))
+            diagonal = np.diag(block)
+            ridge = np.diag(1e-12 * diagonal + (diagonal < 1e-200))
+            step[free] = np.linalg.solve(block + ridge, -point.slack[free])
+            blocked = np.where(step < 0, at_lower, at_upper) & (step != 0)
+            if not blocked.any():
+                break
+            free = free & ~blocked
+        return step
+
+    def search(self, start: _Point, step: Array) -> _Point:
+        """Bracket the minimum along a step by the sign of the slope, until that is small."""
+        ends = np.where(step > 0, self.upper, self.lower)
+        room = np.where(step != 0, (ends - start.multipliers) / step, np.inf)
+        longest, first_slope = room.min(), start.slack @ step
+        point = start
+        short = 0.0
+        long = np.inf
+        length = min(1.0, longest)
+        for _ in range(60):
+            trial = np.where(room <= length, ends, start.multipliers + length * step)
+            point = self.at(trial, point.wage)
+            ratio = point.slack @ step / first_slope
+            if -0.5 < ratio < 0.7 or (ratio > 0 and length == longest):
+                break
+            short, long = (length, long) if ratio > 0 else (short, length)
+            if np.isinf(long):
+                length = min(5 * length, longest)
+            else:
+                length = (short + long) / 2 if short else long / 5
+        return point

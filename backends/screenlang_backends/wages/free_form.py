@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..records import Answer, Array, Control
-from .problem import WageAnswer, WageProblem, rule, values
+from .problem import WageAnswer, WageProblem, concluded, rule, values
 from .response import tempting
 from .schedule import Schedule
 
@@ -28,18 +28,18 @@ def search(problem: WageProblem, control: Control, solver: Solver) -> Iterator[A
     """Yield the best contract, and again on ever finer rules."""
     for refinement in (1, 3):
         finer = Search(replace(problem, panels=problem.panels * refinement), control, solver)
-        best = (
-            finer.over_actions()
-            if problem.target is None
-            else finer.at(problem.target, finer.accuracy)
-        )
-        status = "time limit" if control.expired else "converged" if best else "no contract found"
-        yield replace(best, native_status=status) if best else Answer(native_status=status)
+        if problem.target is None:
+            best = finer.over_actions()
+        else:
+            best = finer.at(problem.target, finer.accuracy)
+        yield concluded(best, control)
         if best is None:
             return
 
 
 class Search:
+    """Keeps each action's contract and the profit's slope there, to start the next from."""
+
     def __init__(self, problem: WageProblem, control: Control, solver: Solver) -> None:
         self._problem, self._control, self._solver = problem, control, solver
         self.accuracy = max(1e-2 * control.tol, 1e-12)
@@ -47,7 +47,8 @@ class Search:
         self._slopes: dict[float, float] = {}
 
     def _guess(self, action: float) -> tuple[Schedule, Array]:
-        problem, ends = self._problem, np.array(self._problem.outputs)
+        problem = self._problem
+        ends = np.array(self._problem.outputs)
         if self._found:
             near = self._found[min(self._found, key=lambda other: abs(other - action))]
             multipliers = near.multipliers.copy()
@@ -60,72 +61,49 @@ class Search:
 
     def at(self, action: float, accuracy: float) -> WageAnswer | None:
         """Solve for one action, adding deviations and moving the breaks until both settle."""
-        problem, control, (schedule, breaks) = self._problem, self._control, self._guess(action)
+        problem, control = self._problem, self._control
+        schedule, breaks = self._guess(action)
         for _ in range(40):
             nodes, weights = rule(breaks, problem.panels)
-            if (
-                control.expired
-                or (solved := self._solver(schedule, nodes, weights, accuracy / 10)) is None
-            ):
+            if control.expired:
                 return None
-            schedule, wage = replace(schedule, multipliers=solved[0]), solved[1]
+            if (solved := self._solver(schedule, nodes, weights, accuracy / 10)) is None:
+                return None
+            multipliers, wage = solved
+            schedule = replace(schedule, multipliers=multipliers)
             new = tempting(problem, action, nodes, weights, wage, accuracy)
-            ends = np.unique(np.r_[problem.outputs, schedule.kinks(nodes)])
-            moved = np.abs(ends - breaks).max() / np.ptp(ends) if len(ends) == len(breaks) else 1.0
+            before = breaks
+            breaks = np.unique(np.r_[problem.outputs, schedule.kinks(nodes)])
+            moved = 1.0
+            if len(breaks) == len(before):
+                moved = np.abs(breaks - before).max() / np.ptp(breaks)
             control.record(len(control.history), max(moved**2, accuracy * 10.0 ** (2 * len(new))))
             if not len(new) and (moved**2 < accuracy / problem.panels**2 or accuracy >= _ROUGH):
                 break
-            kept = np.r_[True, True, schedule.multipliers[2:] > 0]
-            deviations = np.r_[schedule.deviations[kept[2:]], new]
-            schedule = Schedule(
-                problem, action, deviations, np.r_[schedule.multipliers[kept], 0 * new]
-            )
-            breaks = ends
-        at = {"c": wage, "q": nodes, "a": np.float64(action)}
-        density, score = values(problem.density, ["", "a"], **at)
-        payoff = values(problem.principal, [""], **at)[0] * weights
-        payoff -= (
-            problem.ridge / 2 * ((wage - problem.typical_wage) / problem.wage_unit) ** 2 * weights
-        )
-        first, second = (
-            np.sum(weights * own) + base
-            for own, base in zip(
-                values(problem.gain * problem.density, ["a", "aa"], **at),
-                values(problem.base, ["a", "aa"], **at),
-                strict=True,
-            )
-        )
-        prices = schedule.multipliers
-        self._slopes[action] = (
-            np.sum(payoff * score)
-            + (prices.sum() - prices[1]) * first
-            + prices[1] * problem.span * second
-        )
+            schedule = schedule.deterring(new)
+        profit, self._slopes[action] = _profit_and_slope(schedule, nodes, weights, wage)
         self._found[action] = WageAnswer(
             native_status="",
-            iterations=len(control.history),
             action=action,
             wage=schedule,
-            breaks=ends,
+            breaks=breaks,
             deviations=schedule.deviations,
-            multipliers=prices,
-            profit=float(np.sum(payoff * density)),
+            multipliers=schedule.multipliers,
+            profit=profit,
         )
         return self._found[action]
 
     def _slope(self, action: float) -> float:
-        """Return the profit's derivative in the action, by the envelope theorem."""
+        """Return the profit's derivative in the action, or 0 if it is within rounding of that."""
         if self.at(action, self.accuracy) is None:
             raise _Unimplementable
-        return (
-            self._slopes[action]
-            if abs(self._slopes[action]) * self._problem.span > 10 * self.accuracy
-            else 0.0
-        )
+        slope = self._slopes[action]
+        return slope if abs(slope) * self._problem.span > 10 * self.accuracy else 0.0
 
     def over_actions(self) -> WageAnswer | None:
         """Scan the actions roughly, and solve exactly at each peak that might be the highest."""
-        problem, (low, high) = self._problem, self._problem.actions
+        problem = self._problem
+        low, high = self._problem.actions
         grid = np.linspace(low + 1e-6 * problem.span, high - 1e-6 * problem.span, _ACTIONS).tolist()
         rough = {a: answer.profit for a in [*grid, low] if (answer := self.at(a, _ROUGH))}
         rising = {a: a in rough and self._slopes[a] > 0 for a in grid}
@@ -153,3 +131,20 @@ class Search:
                 rising = self.at(middle, _ROUGH) is not None and self._slopes[middle] > 0
                 a, b = (middle, b) if rising else (a, middle)
         return self.at(a, self.accuracy)
+
+
+def _profit_and_slope(
+    schedule: Schedule, nodes: Array, weights: Array, wage: Array
+) -> tuple[float, float]:
+    """Return the profit, and its derivative in the action by the envelope theorem."""
+    problem, prices = schedule.problem, schedule.multipliers
+    at = {"c": wage, "q": nodes, "a": np.float64(schedule.action)}
+    density, score = values(problem.density, ["", "a"], **at)
+    payoff = values(problem.principal, [""], **at)[0] * weights
+    payoff -= problem.ridge / 2 * ((wage - problem.typical_wage) / problem.wage_unit) ** 2 * weights
+    gain_a, gain_aa = values(problem.gain * problem.density, ["a", "aa"], **at)
+    base_a, base_aa = values(problem.base, ["a", "aa"], **at)
+    v_a, v_aa = np.sum(weights * gain_a) + base_a, np.sum(weights * gain_aa) + base_aa
+    on_v = prices.sum() - prices[1]
+    on_v_a = prices[1] * problem.span
+    return float(np.sum(payoff * density)), np.sum(payoff * score) + on_v * v_a + on_v_a * v_aa

@@ -51,7 +51,7 @@ def solve(
         if found is not None and not found.error < 1e-2 * control.tol:
             found = pinned(spline, replace(found, point=start), accuracy)
         if found is None or not found.error < 1e-2 * control.tol:
-            inside = 0.99 * start + 0.01 * spline.start(rng) if near else start
+            inside = 0.99 * start + 0.01 * spline.basis.start(rng) if near else start
             found = shifting_homotopy.solve(spline.program, inside, rng, accuracy, go_on)
             if not found.error < 1e-2 * control.tol:
                 found = pinned(spline, found, accuracy)

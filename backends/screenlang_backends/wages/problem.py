@@ -4,30 +4,34 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import sympy
 
 from ..formula import NUMPY, derivative, flatten
-from ..records import Answer, Array
+from ..records import Answer, Array, Control
 
 WAGE, OUTPUT, ACTION = sympy.symbols("c q a", real=True)
-ORDER = 12
+NARROWEST = 1e-4  # The least share of the outputs that a spline's piece may span.
+
+_SYMBOLS = {"c": WAGE, "q": OUTPUT, "a": ACTION}
+_NODES_PER_PANEL = 12
 
 
 @functools.cache
 def unit_rule(panels: int) -> tuple[Array, Array]:
     """Return nodes and weights on [0, 1]. They crowd the ends, where a root may be singular."""
-    nodes, weights = np.polynomial.legendre.leggauss(ORDER)
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
     angle = np.pi * (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() / panels
     return np.sin(angle / 2) ** 2, np.tile(weights, panels) * np.sin(angle) * np.pi / (4 * panels)
 
 
 def rule(breaks: Array, panels: int) -> tuple[Array, Array]:
     """Return nodes and weights with ``panels`` panels between each two breaks."""
-    (nodes, weights), widths = unit_rule(panels), np.diff(breaks)[:, None]
+    nodes, weights = unit_rule(panels)
+    widths = np.diff(breaks)[:, None]
     return (breaks[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
 
@@ -45,9 +49,6 @@ def _plan(expr: sympy.Expr, *orders: str) -> tuple[list[Any], list[Any], list[in
     """Flatten the derivatives into steps on numbered slots. Walking SymPy's trees is far slower."""
     slots, steps, wanted = flatten([partial(expr, order) for order in orders], _SYMBOLS.values())
     return slots[len(_SYMBOLS) :], [(slot, NUMPY[kind], used) for slot, kind, used in steps], wanted
-
-
-_SYMBOLS = {"c": WAGE, "q": OUTPUT, "a": ACTION}
 
 
 @functools.lru_cache(maxsize=1024)
@@ -73,7 +74,8 @@ class WageProblem:
     of the ``typical_wage``: mass lost off the interval is then no incentive. V(a) must reach
     ``outside``, and ``incentives`` is "global", "first order" or "none". The wage is free-form if
     ``spline`` is None. The agent's utility is undefined below ``domain``. ``ridge`` times the
-    wage's variance breaks ties where both parties are neutral to risk.
+    wage's variance breaks ties where both parties are neutral to risk. If the agent's utility is
+    linear in some φ(c), ``levels`` has a symbol for it, φ, and the wage in terms of that symbol.
     """
 
     outputs: tuple[float, float]
@@ -120,6 +122,10 @@ class WageProblem:
         with np.errstate(all="ignore"):
             return [end for end in self.actions if steep(end)]
 
+    def spaced_deviations(self, count: int) -> Array:
+        """Return a grid of deviations for an exported model, or none if none is ruled out."""
+        return np.linspace(*self.actions, count if self.incentives == "global" else 0)
+
     def slope_signs(self, action: float) -> tuple[float, float]:
         """Return the limits on the multiplier of V′(a). At an end it need only point outwards."""
         if self.incentives == "none" or action in self.steep_ends:
@@ -143,3 +149,11 @@ class WageAnswer(Answer):
     multipliers: Array
     profit: float
     path: Array = field(default_factory=lambda: np.empty((0, 3)))
+
+
+def concluded(best: WageAnswer | None, control: Control) -> Answer:
+    """Return a search's result, with its status and its count of steps."""
+    status = "no contract found" if best is None else "converged"
+    status = "time limit" if control.expired else status
+    answer = best or Answer(native_status=status)
+    return replace(answer, native_status=status, iterations=len(control.history))

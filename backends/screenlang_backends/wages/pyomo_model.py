@@ -20,80 +20,75 @@ _EXPORTED_DEVIATIONS = 21
 
 
 def formulate(spline: SplineProgram, start: Array) -> Any:
-    model = pyo.ConcreteModel("wage")
-    model.theta = pyo.Var(range(spline.size), initialize=dict(enumerate(start.tolist())))
+    model, basis = pyo.ConcreteModel("wage"), spline.basis
+    model.theta = pyo.Var(range(basis.size), initialize=dict(enumerate(start.tolist())))
     theta = np.fromiter(model.theta.values(), dtype=object)
-
-    def product(matrix: Array) -> Array:
-        rows = (
-            sum((x * v for x, v in zip(row, theta, strict=True) if x), 0.0)
-            for row in matrix.tolist()
-        )
-        return np.fromiter(rows, dtype=object)
-
-    point = product(spline.stretch) + spline.origin.astype(object)
-    model.coefficient = pyo.Expression(range(spline.count), rule=lambda _, k: point[k])
-    model.action = pyo.Expression(expr=point[-1])
-    knots = point[spline.count : -1]
-    controls = spline.controls(point[: spline.count], knots)
-    wage, output, width = spline.on_nodes(controls, knots)
+    point = _affine(basis.stretch, theta, basis.origin)
+    coefficients = point[: basis.count]
+    knots = point[basis.count : -1]
+    action = point[-1]
+    model.coefficient = pyo.Expression(range(basis.count), rule=lambda _, k: coefficients[k])
+    model.action = pyo.Expression(expr=action)
+    controls = basis.controls(coefficients, knots)
+    wage, output, width = basis.on_nodes(controls, knots)
     model.wage = pyo.Expression(range(len(wage)), rule=lambda _, k: wage[k])
-    weights = np.tile(spline.weights, spline.shape.pieces).tolist()
+    integrands = spline.integrands(action)
 
-    def integral(expr: Any, action: Any) -> Any:
-        return pyo.quicksum(
-            weight
-            * width[k]
-            * interpret(expr, {WAGE: model.wage[k], OUTPUT: output[k], ACTION: action}, OPERATIONS)
-            for k, weight in enumerate(weights)
-        )
+    def integral(_: Any, r: int) -> Any:
+        expr, a = integrands[r]
+        nodes = ({WAGE: model.wage[k], OUTPUT: q, ACTION: a} for k, q in enumerate(output))
+        terms = zip(basis.weights.tolist(), width, nodes, strict=True)
+        return pyo.quicksum(w * dq * interpret(expr, node, OPERATIONS) for w, dq, node in terms)
 
-    terms = [(expr, point[-1]) for expr in spline.integrands] + [
-        (spline.integrands[1], float(b)) for b in spline.deviations
-    ]
-    model.integral = pyo.Expression(range(len(terms)), rule=lambda _, r: integral(*terms[r]))
-    mixing, offsets = spline.mixing()
-    loss, *rows = (
-        sum(x * model.integral[r] for r, x in enumerate(row) if x) + b
-        for row, b in zip(mixing.tolist(), offsets.tolist(), strict=True)
-    )
+    model.integral = pyo.Expression(range(len(integrands)), rule=integral)
+    loss, *rows = _affine(spline.mixing, list(model.integral.values()), spline.offsets)
     model.profit = pyo.Objective(expr=-loss, sense=pyo.maximize)
-    # A solver keeps to bounds at every step, and utility may be undefined outside them.
+    shape = _bound_or_list(spline, theta)
+    if basis.shape.concave:
+        shape += list(basis.bends(controls, knots))
+    model.shape = pyo.Constraint(range(len(shape)), rule=lambda _, k: shape[k] <= 0)
+    inequalities = len(rows) - spline.equalities
+    agent = [row <= 0 if k < inequalities else row == 0 for k, row in enumerate(rows)]
+    model.agent = pyo.Constraint(range(len(agent)), rule=lambda _, k: agent[k])
+    return model
+
+
+def _affine(matrix: Array, terms: Any, constants: Array) -> Array:
+    """Return matrix @ terms + constants for Pyomo's expressions, leaving out the zeros."""
+    rows = (
+        sum((x * term for x, term in zip(row, terms, strict=True) if x), 0.0) + constant
+        for row, constant in zip(matrix.tolist(), constants.tolist(), strict=True)
+    )
+    return np.fromiter(rows, dtype=object)
+
+
+def _bound_or_list(spline: SplineProgram, theta: Array) -> list[Any]:
+    """Make a bound of each linear row in one variable, and return the other rows.
+
+    A solver keeps to bounds at every step, and utility may be undefined outside them.
+    """
     for row, limit in zip(spline.linear, spline.limits, strict=True):
         if len(used := np.flatnonzero(row)) == 1:
-            variable, bound = theta[used[0]], float(limit / row[used[0]])
-            (variable.setub if row[used[0]] > 0 else variable.setlb)(bound)
-    order = np.count_nonzero(spline.linear, axis=1) > 1
-    shape = [
-        *(product(spline.linear[order]) - spline.limits[order].astype(object)),
-        *(spline.bends(controls, knots) if spline.shape.concave else ()),
-    ]
-    model.shape = pyo.Constraint(range(len(shape)), rule=lambda _, k: shape[k] <= 0)
-    last = len(rows) - spline.equalities
-    model.agent = pyo.Constraint(
-        range(len(rows)), rule=lambda _, k: rows[k] <= 0 if k < last else rows[k] == 0
-    )
-    return model
+            variable, slope = theta[used[0]], row[used[0]]
+            set_bound = variable.setub if slope > 0 else variable.setlb
+            set_bound(float(limit / slope))
+    joint = np.count_nonzero(spline.linear, axis=1) > 1
+    return list(_affine(spline.linear[joint], theta, -spline.limits[joint]))
 
 
 def export(problem: WageProblem) -> Any:
     if reason := refusal(problem, "any"):
         raise Unsuitable(reason)
-    deviations = np.linspace(
-        *problem.actions, _EXPORTED_DEVIATIONS * (problem.incentives == "global")
-    )
-    spline = SplineProgram(problem, problem.target, deviations)
-    return formulate(spline, spline.start(np.random.default_rng(0)))
+    spline = SplineProgram(problem, problem.target, problem.spaced_deviations(_EXPORTED_DEVIATIONS))
+    return formulate(spline, spline.basis.start(np.random.default_rng(0)))
 
 
 def refusal(problem: WageProblem, solver: str) -> str | None:
     if problem.spline is None:
         return "it takes only a spline wage"
-    return (
-        "HiGHS cannot take a nonlinear program"
-        if solver == "highs"
-        else pyomo_solvers.missing(solver)
-    )
+    if solver == "highs":
+        return "HiGHS cannot take a nonlinear program"
+    return pyomo_solvers.missing(solver)
 
 
 def solve(
@@ -102,14 +97,13 @@ def solve(
     def attempt(
         spline: SplineProgram, start: Array, accuracy: float, near: bool
     ) -> tuple[Array, WageAnswer] | None:
-        model, seconds = formulate(spline, start), min(max(control.remaining, 1e-3), 1e8)
+        model, seconds = formulate(spline, start), control.allowance
         duals = pyomo_solvers.run(model, solver, 10 * accuracy, seconds, most_iterations=500)[2]
         if duals is None:
             return None
-        theta = np.array([variable.value for variable in model.theta.values()], dtype=float)
-        multipliers = np.r_[
-            np.zeros(spline.shape_rows), [duals.get(row, 0.0) for row in model.agent.values()]
-        ]
+        theta = pyomo_solvers.values_of(model.theta)
+        prices = pyomo_solvers.multipliers(duals, model.agent)
+        multipliers = np.r_[np.zeros(spline.shape_rows), prices]
         return theta, spline.answer(theta, multipliers, [])
 
     return search(problem, control, attempt, np.random.default_rng(seed), starts)

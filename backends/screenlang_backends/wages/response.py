@@ -20,10 +20,8 @@ def tempting(
     def utility(actions: Array) -> Array:
         (gain,) = values(problem.gain, [""], c=wage, a=actions[:, None])
         (density,) = values(problem.density, [""], q=nodes, a=actions[:, None])
-        return (
-            values(problem.base, [""], a=actions)[0]
-            + (gain * density + 0 * actions[:, None]) @ weights
-        )
+        (base,) = values(problem.base, [""], a=actions)
+        return base + np.broadcast_to(gain * density, (len(actions), len(nodes))) @ weights
 
     grid = np.linspace(*problem.actions, _GRID)
     *heights, own = utility(np.r_[grid, action])

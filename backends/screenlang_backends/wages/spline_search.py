@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..records import Answer, Array, Control
-from .problem import WageAnswer, WageProblem, rule
+from .problem import WageAnswer, WageProblem, concluded, rule
 from .response import tempting
 from .splines import SplineProgram
 
@@ -24,11 +24,7 @@ def search(
     for refinement in (1, 2):
         finer = replace(problem, panels=problem.panels * refinement)
         best = _best(finer, control, solver, rng, starts)
-        status = "time limit" if control.expired else "converged" if best else "no contract found"
-        answer = (
-            Answer(native_status=status) if best is None else replace(best, native_status=status)
-        )
-        yield replace(answer, iterations=len(control.history))
+        yield concluded(best, control)
         if best is None:
             return
 
@@ -63,43 +59,39 @@ def _at(
 ) -> WageAnswer | None:
     """Solve from a random start. Free knots can merge early, so ``hold`` first fixes them."""
     program = SplineProgram(problem, action, np.empty(0))
-    start, shape = program.start(rng), program.shape
-    if not (hold and shape.knots is None and shape.pieces > 1):
+    basis, start = program.basis, program.basis.start(rng)
+    if not (hold and basis.shape.knots is None and basis.shape.pieces > 1):
         found = _deter(program, start, control, solver, near=False)
         return found[1] if found else None
-    knots = slice(program.count, program.count + shape.pieces - 1)
-    fixed = replace(problem, spline=replace(shape, knots=tuple(program.split(start)[1][1:-1])))
-    held = _deter(
-        SplineProgram(fixed, action, np.empty(0)),
-        np.delete(start, knots),
-        control,
-        solver,
-        near=False,
-    )
+    shape = replace(basis.shape, knots=tuple(basis.split(start)[1][1:-1]))
+    program = SplineProgram(replace(problem, spline=shape), action, np.empty(0))
+    held = _deter(program, np.delete(start, basis.free_knots), control, solver, near=False)
     if held is None:
         return None
-    start = np.insert(held[0], program.count, start[knots])
-    found = _deter(
-        SplineProgram(problem, action, held[1].deviations), start, control, solver, near=True
-    )
-    return replace(found[1], path=held[1].path) if found else None
+    point, answer = held
+    start = np.insert(point, basis.count, start[basis.free_knots])
+    program = SplineProgram(problem, action, answer.deviations)
+    found = _deter(program, start, control, solver, near=True)
+    return replace(found[1], path=answer.path) if found else None
 
 
 def _deter(
     program: SplineProgram, start: Array, control: Control, solver: Solver, near: bool
 ) -> tuple[Array, WageAnswer] | None:
     """Solve, add the deviations that tempt the agent, and solve again from that solution."""
-    problem, accuracy, path = program.problem, max(1e-4 * control.tol, 1e-12), None
+    problem = program.problem
+    accuracy = max(1e-4 * control.tol, 1e-12)
+    path = None
     for _ in range(25):
         if control.expired or (solved := solver(program, start, accuracy, near)) is None:
             return None
         start, answer = solved
         path = answer.path if path is None else path
         nodes, weights = rule(answer.breaks, problem.panels)
-        new = tempting(
-            problem, answer.action, nodes, weights, answer.wage(nodes), 0.1 * control.tol
-        )
+        wage = answer.wage(nodes)
+        new = tempting(problem, answer.action, nodes, weights, wage, 0.1 * control.tol)
         if not len(new):
             return start, replace(answer, path=path)
-        program, near = SplineProgram(problem, program.action, np.r_[program.deviations, new]), True
+        program = SplineProgram(problem, program.basis.action, np.r_[program.deviations, new])
+        near = True
     return None

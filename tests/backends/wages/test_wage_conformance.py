@@ -51,7 +51,7 @@ def test_a_splines_derivatives_match_differences(degree):
     rng = np.random.default_rng(degree)
     problem = CASES["not separable"](sl.Spline(3, degree, concave=True, minimum=0))._problem
     spline = SplineProgram(problem, None, np.array([0.3]))
-    at = spline.start(rng)
+    at = spline.basis.start(rng)
     found = spline.evaluate(at)
     prices = rng.normal(size=len(found.values))
     for k, step in enumerate(1e-6 * np.eye(len(at))):
