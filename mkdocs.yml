@@ -15,8 +15,10 @@ plugins:
         python:
           options:
             docstring_style: null
+            extensions: [docs/docstrings.py]
             filters: ["!^_"]
-            inherited_members: true
+            heading_level: 3
+            show_if_no_docstring: false
             merge_init_into_class: true
             show_bases: false
             show_root_heading: true

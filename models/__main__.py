@@ -26,9 +26,8 @@ from . import (
 
 def panels(*views):
     figure = Figure(figsize=(5 * len(views), 4.2), layout="constrained")
-    for ax, (solution, kind) in zip(
-        figure.subplots(1, len(views), squeeze=False)[0], views, strict=True
-    ):
+    axes = figure.subplots(1, len(views), squeeze=False)[0]
+    for ax, (solution, kind) in zip(axes, views, strict=True):
         solution.plot(kind, ax=ax)
     return figure
 
@@ -69,13 +68,9 @@ def lotteries(quick):
 
 def projections(quick):
     n, figures = 10 if quick else 30, {}
-    for k, example in enumerate(
-        [projection_of_wells, projection_of_a_saddle, envelope_of_a_curve], 1
-    ):
-        fits = [
-            example.model(n * (7 if k == 3 else 1), perturbed=bent).solve()
-            for bent in (False, True)
-        ]
+    examples = [(projection_of_wells, n), (projection_of_a_saddle, n), (envelope_of_a_curve, 7 * n)]
+    for k, (example, size) in enumerate(examples, 1):
+        fits = [example.model(size, perturbed=bent).solve() for bent in (False, True)]
         figures[f"projection-{k}"] = panels((fits[0], "target"), *((fit, "fit") for fit in fits))
     fits = [
         envelope_of_a_surface.model(n, e, bent).solve()

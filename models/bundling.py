@@ -32,9 +32,8 @@ def prices(solution):
     goods, price = menu[["first", "second"]].to_numpy(), menu.price.to_numpy()
     if np.abs(goods - goods.round()).max() > 1e-6:
         return {"single": np.nan, "bundle": np.nan}
-    sold = {
-        name: price[goods.round().sum(axis=1) == k] for name, k in [("single", 1), ("bundle", 2)]
-    }
+    count = goods.round().sum(axis=1)
+    sold = {"single": price[count == 1], "bundle": price[count == 2]}
     return {name: found.min() if len(found) else np.nan for name, found in sold.items()}
 
 

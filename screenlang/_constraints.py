@@ -19,11 +19,12 @@ def _require_function(value: Any, what: str, example: str) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class IC:
-    """Incentive compatibility: nobody gains by mimicking another type.
+    """Incentive compatibility: nobody gains by mimicking another type, or by another action.
 
     ``mimicking(i, j, y)`` states directly how much more type ``i`` gets from ``j``'s allocation
     ``y`` than ``j`` does. ``pairs(i, j)`` says whether ``i`` is able to mimic ``j``, and
-    ``pairs="local"`` keeps only neighbours.
+    ``pairs="local"`` keeps only neighbours. In a wage contract, ``first_order=True`` asks only for
+    the agent's first-order condition.
 
     >>> downward = sl.IC(pairs=lambda i, j: i.a > j.a)
     """

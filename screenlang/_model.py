@@ -21,10 +21,14 @@ Result = TypeVar("Result", bound=Solution)
 
 
 class Model(Generic[Result]):
-    """A family keeps its constructor's keywords in ``_arguments``, and fills in the hooks below."""
+    """Every model is immutable and can be pickled. It shows its mathematics in a notebook.
+
+    >>> sl.Market([[3, 1], [2, 1]])
+    Market(2 agents, 2 goods)
+    """
 
     _family: ClassVar[str]
-    _arguments: dict[str, Any]
+    _arguments: dict[str, Any]  # The constructor's keywords, frozen.
 
     def solve(
         self,
@@ -40,32 +44,56 @@ class Model(Generic[Result]):
         An answer that fails the check raises ``NotConverged``, or with ``strict=False`` comes back
         as "inaccurate". ``time_limit`` is in seconds. ``progress=None`` shows a bar on a terminal
         or in a notebook after two seconds. Further keywords go to the backend.
+
+        >>> sl.Market([[3, 1], [2, 1]]).solve("pdhg", tol=1e-8).status
+        'optimal'
         """
         return _solve.solve(self, backend, tol, time_limit, strict, progress, options)
 
     def backends(self) -> pd.DataFrame:
-        """Return a table of each ``backend``, whether it is ``usable``, and else the ``reason``."""
+        """Return a table of each ``backend``, whether it is ``usable``, and else the ``reason``.
+
+        >>> table = sl.Market([[3, 1], [2, 1]]).backends().set_index("backend")
+        >>> table.reason["pyomo:highs"]
+        'HiGHS cannot take the logarithms in the objective'
+        """
         reasons = {b.name: b.refusal(self._problem) or "" for b in backends_of(self)}
         usable = [not reason for reason in reasons.values()]
         columns = {"backend": list(reasons), "usable": usable, "reason": reasons.values()}
         return pd.DataFrame(columns)
 
     def explain(self) -> str:
-        """Say what structure was found, and what ``backend="auto"`` does with it."""
+        """Say what structure was found, and what ``backend="auto"`` does with it.
+
+        >>> print(sl.Market([[3, 1], [2, 1]]).explain())
+        A one-sided market of 2 agents and 2 goods ...
+        """
         return "\n".join(self._explanation())
 
     def to_cvxpy(self) -> Any:
-        """Return the plain textbook formulation, as a ``cvxpy.Problem``."""
+        """Return the plain textbook formulation, as a ``cvxpy.Problem``.
+
+        >>> print(round(sl.Market([[3, 1], [2, 1]]).to_cvxpy().solve(), 4))
+        1.1394
+        """
         with self._exporting("cvxpy"):
             return self._to_cvxpy()
 
     def to_pyomo(self) -> Any:
-        """Return the plain textbook formulation, as a Pyomo ``ConcreteModel``."""
+        """Return the plain textbook formulation, as a Pyomo ``ConcreteModel``.
+
+        >>> len(sl.Market([[3, 1], [2, 1]]).to_pyomo().shares)
+        4
+        """
         with self._exporting("Pyomo"):
             return self._to_pyomo()
 
     def replace(self, **changes: Any) -> Self:
-        """Return a copy with some of the constructor's arguments changed."""
+        """Return a copy with some of the constructor's arguments changed.
+
+        >>> sl.Market([[3, 1], [2, 1]]).replace(capacity=2).solve().table.utility.round(6).tolist()
+        [3.0, 2.0]
+        """
         for name in changes:
             if name not in self._arguments:
                 raise ModelError(

@@ -7,10 +7,13 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ._errors import ModelError, suggestion
+
+_ROUNDING = 1e-16  # An error of zero is drawn here, on a logarithmic axis.
 
 
 def plain(label: Any) -> str:
@@ -24,6 +27,16 @@ def label_ticks(axis: Any, labels: Any) -> None:
     shown = [plain(str(label)[:24]) for label in labels[::step]]
     turned = axis.axis_name == "x" and sum(len(text) + 1 for text in shown) > 55
     axis.set_ticks(range(0, len(labels), step), shown, rotation=90 if turned else 0)
+
+
+def dot_area(count: int) -> float:
+    """Return an area for each of this many dots, in square points, that keeps them apart."""
+    return float(np.clip(9000 / count, 1.5, 50))
+
+
+def legend_below(ax: Any, **options: Any) -> None:
+    """Put the legend where it cannot hide the data."""
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), frameon=False, **options)
 
 
 def draw(view: Callable[..., None], solution: Any, ax: Any, options: dict[str, Any]) -> Figure:
@@ -53,9 +66,11 @@ def convergence(solution: Any, ax: Any) -> None:
     """Plot the backend's estimate of its error, and the error that our check found at the end."""
     for backend, rows in solution.history.groupby("backend", sort=False):
         marker = "." if len(rows) < 60 else ""
-        ax.plot(rows.iteration, rows.error, marker=marker, label=plain(f"{backend}'s estimate"))
-    checked = max(solution.certificate._error, 1e-16)
+        errors = rows.error.clip(lower=_ROUNDING)
+        ax.plot(rows.iteration, errors, marker=marker, label=plain(f"{backend}'s estimate"))
+    checked = max(solution.certificate._error, _ROUNDING)
     ax.plot([solution.iterations], [checked], "k*", markersize=11, label="checked")
     ax.set(yscale="log", xlabel="iteration", ylabel="relative error", title="Convergence")
+    ax.set_xlim(np.array([-0.05, 1.05]) * max(solution.iterations, 1))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()

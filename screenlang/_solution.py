@@ -34,6 +34,10 @@ class Certificate:
     ``violation`` is the worst breach of any stated constraint. ``bound`` is a proven bound on the
     best objective, and ``gap`` its distance from this one; both are None without such a bound. In a
     model not known to be convex, ``residual`` is the breach of the first-order conditions.
+
+    >>> certificate = sl.Market([[3, 1], [2, 1]]).solve().certificate
+    >>> round(certificate.bound, 4), max(certificate.violation, certificate.gap) < 1e-6
+    (1.1394, True)
     """
 
     violation: float
@@ -41,6 +45,12 @@ class Certificate:
     gap: float | None
     residual: float | None = None
     scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        # NumPy's scalars print as np.float64(...), and their comparisons are not JSON.
+        for name, number in vars(self).items():
+            if number is not None:
+                object.__setattr__(self, name, float(number))
 
     @property
     def _error(self) -> float:
@@ -67,8 +77,14 @@ class Certificate:
 class Solution:
     """A checked answer. ``status`` is "optimal", "stationary" or "inaccurate".
 
-    ``native_status`` is the solver's own word, and decides nothing. ``history`` has a row per
-    recorded iteration, with the backend's own estimate of its ``error``.
+    ``objective`` is recomputed from the answer, and ``certificate`` has what the check found.
+    ``backend`` took ``seconds`` and ``iterations``, and ``native_status`` is its own word, which
+    decides nothing. ``history`` has a row per recorded iteration, with the backend's own estimate
+    of its ``error``.
+
+    >>> solution = sl.Market([[3, 1], [2, 1]]).solve()
+    >>> solution.status, solution.backend, round(solution.objective, 4)
+    ('optimal', 'interior', 1.1394)
     """
 
     objective: float
@@ -82,6 +98,7 @@ class Solution:
 
     @property
     def table(self) -> pd.DataFrame:
+        """The results, in the user's own names and row order."""
         raise NotImplementedError
 
     def _story(self) -> list[str]:
@@ -93,7 +110,12 @@ class Solution:
         raise NotImplementedError
 
     def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Figure:
-        """Draw one view of the solution, on ``ax`` if given, and return the matplotlib figure."""
+        """Draw one view of the solution, on ``ax`` if given, and return the matplotlib figure.
+
+        >>> figure = sl.Market([[3, 1], [2, 1]]).solve().plot("convergence")
+        >>> figure.axes[0].get_xlabel()
+        'iteration'
+        """
         from ._plotting import convergence, draw
 
         views = {**self._views(), "convergence": convergence}

@@ -20,6 +20,7 @@ from ._errors import BackendError, ModelError, NotConverged, listing, quote, quo
 from ._numbers import real_number
 from ._own_backends import backends_of
 from ._progress import progress_bar
+from ._solution import Solution
 
 if TYPE_CHECKING:
     from ._model import Model, Result
@@ -81,31 +82,15 @@ def _best(
         if turn == 0:
             _validate(backend, options)
             model._diagnose(control.remaining, failed=False)
-        accepted = {name: value for name, value in options.items() if name in backend.options}
-        try:
-            for answer in backend.solve(model._problem, control, **accepted):
-                found = replace(
-                    model._judge(answer, control.tol),
-                    backend=backend.name,
-                    native_status=answer.native_status,
-                )
-                if best is None or _rank(found) <= _rank(best):
-                    best = found
-                if best.certificate._error <= control.tol or control.expired:
-                    break
-        except Unsuitable as reason:
-            if best is None:
-                raise _unsuitable(model, backend.name, str(reason)) from None
-        else:
-            iterations += answer.iterations
+        best, steps = _run(model, backend, control, options, best)
+        iterations += steps
         history += [{"backend": backend.name} | row for row in control.history]
         control.history.clear()
-        assert best is not None
-        if best.certificate._error <= control.tol or control.expired:
+        if _settled(best, control):
             break
         if turn == 0:
             model._diagnose(control.remaining, failed=True)
-        if "max_iterations" in options:
+        if "max_iterations" in options:  # The user asked for a short run, and not for another try.
             break
     assert best is not None
     columns = None if history else ["backend", "iteration", "seconds", "error"]
@@ -118,7 +103,36 @@ def _best(
     )
 
 
-def _rank(solution: Any) -> tuple[float, float]:
+def _run(
+    model: Model[Result],
+    backend: Backend,
+    control: Control,
+    options: dict[str, Any],
+    best: Result | None,
+) -> tuple[Result, int]:
+    """Check one backend's answers. Return the best so far, and the backend's iterations."""
+    accepted = {name: value for name, value in options.items() if name in backend.options}
+    iterations = 0
+    try:
+        for answer in backend.solve(model._problem, control, **accepted):
+            found = model._judge(answer, control.tol)
+            iterations = answer.iterations
+            if best is None or _rank(found) <= _rank(best):
+                best = replace(found, backend=backend.name, native_status=answer.native_status)
+            if _settled(best, control):
+                break
+    except Unsuitable as reason:
+        if best is None:
+            raise _unsuitable(model, backend.name, str(reason)) from None
+    assert best is not None
+    return best, iterations
+
+
+def _settled(best: Solution, control: Control) -> bool:
+    return best.certificate._error <= control.tol or control.expired
+
+
+def _rank(solution: Solution) -> tuple[float, float]:
     return solution.certificate._error, solution.certificate.violation
 
 

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
 matplotlib.use("Agg")
@@ -27,6 +28,12 @@ def example():
     from screenlang._model_files import load, locate
 
     return lambda name, **parameters: load(locate(name), parameters)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture(autouse=True)

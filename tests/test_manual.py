@@ -1,7 +1,10 @@
-"""The notebooks, the generated pages, the site and the replication."""
+"""The examples, the notebooks, the generated pages, the site and the replication."""
 
 import ast
+import doctest
+import inspect
 import json
+import pkgutil
 import re
 import runpy
 import subprocess
@@ -9,11 +12,16 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import screenlang as sl
+from screenlang._model import Model
+from screenlang._solution import Certificate, Solution
+from screenlang._workbench.compare import Comparison
 
 ROOT = Path(__file__).parents[1]
+REFERENCE = (ROOT / "docs/api.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("docs/course/*.ipynb")), ids=lambda p: p.stem)
@@ -32,9 +40,56 @@ def test_a_notebook_runs_and_draws(path):
     plt.close("all")
 
 
-def test_the_reference_has_exactly_the_public_names():
-    text = (ROOT / "docs/api.md").read_text("utf-8")
-    assert re.findall(r"::: screenlang\.(\w+)", text) == sl.__all__
+def documented(text):
+    return [pkgutil.resolve_name(name) for name in re.findall(r"::: (\S+)", text)]
+
+
+def test_the_reference_has_exactly_the_public_names_and_what_they_return():
+    things = documented(REFERENCE)
+    public = {getattr(sl, name) for name in sl.__all__}
+    received = {Model, Solution, Certificate, Comparison, *Solution.__subclasses__()}
+    assert len(things) == len(set(things)) and set(things) == public | received
+
+
+@pytest.mark.parametrize("section", REFERENCE.split("\n## ")[1:], ids=lambda s: s.split("\n")[0])
+def test_every_public_name_and_method_has_an_example_that_holds(section):
+    names = {"sl": sl, "np": np}
+    for thing in documented(section):
+        members = [member for name, member in vars(thing).items() if not name.startswith("_")]
+        for part in [thing, *filter(inspect.isfunction, members)]:
+            assert ">>>" in part.__doc__, part
+            names = run_examples(part.__doc__, names, part.__qualname__)
+
+
+def test_every_public_attribute_is_in_the_manual():
+    manual = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
+    for thing in filter(inspect.isclass, documented(REFERENCE)):
+        own = {*vars(thing), *getattr(thing, "__annotations__", ())}
+        if issubclass(thing, Model | Solution | Certificate | Comparison):
+            assert {name for name in own if not name.startswith("_")} <= words, thing
+
+
+def run_examples(text, names, where):
+    test = doctest.DocTestParser().get_doctest(text, names, where, None, 0)
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    assert runner.run(test, clear_globs=False).failed == 0, where
+    return test.globs
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_the_manuals_examples_hold_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text("utf-8"), {}
+    for language, block in re.findall(r"```(python|pycon)\n(.*?)```", text, re.S):
+        if language == "python":
+            exec(block, names)
+        else:
+            names = run_examples(block, names, page.name)
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / link).exists(), link
 
 
 def test_the_table_of_backends_is_the_registrys():
@@ -44,12 +99,12 @@ def test_the_table_of_backends_is_the_registrys():
 
 def test_the_site_builds_without_warnings(tmp_path):
     pytest.importorskip("mkdocs")
-    subprocess.run(
-        [sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, check=True
-    )
-    assert "Solve the model, and check the answer" in (tmp_path / "api/index.html").read_text(
-        "utf-8"
-    )
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    reference = (tmp_path / "api/index.html").read_text("utf-8")
+    assert "Solve the model, and check the answer" in reference
+    assert "in one random assignment" in reference
+    assert "<blockquote>" not in reference, "Markdown took an example's >>> for a quotation"
 
 
 def test_the_replication_matches_the_published_numbers(tmp_path):

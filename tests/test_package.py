@@ -1,6 +1,5 @@
-"""The layout, what importing costs, and the examples in the docs."""
+"""The layout, and what importing costs."""
 
-import doctest
 import os
 import re
 import shutil
@@ -9,7 +8,6 @@ import sys
 import tomllib
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import screenlang as sl
@@ -77,32 +75,3 @@ print(round(model.solve("pdhg").objective, 4), len(kernels.accelerate.stats.cach
 """
     outputs = [python(code, cwd=tmp_path, env=env).split() for _ in range(1 + writable)]
     assert outputs == [["2.5", "0"], ["2.5", "1"]][: 1 + writable]
-
-
-@pytest.mark.parametrize("name", sl.__all__)
-def test_docstring_examples_hold(name):
-    thing = getattr(sl, name)
-    assert ">>>" in thing.__doc__
-    test = doctest.DocTestParser().get_doctest(thing.__doc__, {"sl": sl, "np": np}, name, None, 0)
-    flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
-    assert doctest.DocTestRunner(optionflags=flags).run(test).failed == 0
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
-def test_the_manuals_examples_hold_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text, names = page.read_text("utf-8"), {}
-    for language, block in re.findall(r"```(python|pycon)\n(.*?)```", text, re.S):
-        if language == "python":
-            exec(block, names)
-        else:
-            test = doctest.DocTestParser().get_doctest(block, names, page.name, None, 0)
-            runner = doctest.DocTestRunner(
-                optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
-            )
-            assert runner.run(test, clear_globs=False).failed == 0
-            names = test.globs
-    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
-        assert (page.parent / link).exists(), link

@@ -19,7 +19,11 @@ from .statement import Statement
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BargainingSolution(Solution):
-    """The Nash solution of a ``Bargaining`` model."""
+    """The Nash solution of a ``Bargaining`` model.
+
+    >>> model.solve().table.utility.round(4).to_dict()
+    {'union': 0.5774, 'firm': 0.6667}
+    """
 
     _statement: Statement
     _frame: Frame

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from screenlang_backends.records import Array
+
 from .._plotting import label_ticks
 
 if TYPE_CHECKING:
@@ -17,31 +19,42 @@ _CELLS_UP_TO = 60
 def allocation(solution: MarketSolution, ax: Any) -> None:
     """Show each agent's share of each good. Several kinds of goods stand side by side."""
     statement, shares = solution._statement, solution._shares
-    agents, kinds = statement.shape[0], len(statement.goods)
+    agents, width, kinds = statement.shape[0], len(statement.capacity), len(statement.goods)
     good = statement.problem.goods_in(shares.bundle).ravel()
-    width = len(statement.capacity)
     agent, share = np.tile(shares.agent, kinds), np.tile(shares.share, kinds)
-    colours = {"cmap": "Blues", "vmin": 0, "vmax": 1 if statement.unit_demand else None}
+    limits = {"vmin": 0, "vmax": 1 if statement.unit_demand else None}
     if max(agents, width) <= _CELLS_UP_TO:
         cells = np.zeros((agents, width))
         np.add.at(cells, (agent, good), share)
-        shown = ax.imshow(cells, aspect="auto", **colours)
-        for i, j in np.argwhere(cells > 0.005) if max(agents, width) <= 12 else ():
-            ink = "white" if shown.norm(cells[i, j]) > 0.6 else "black"
-            ax.text(j, i, f"{cells[i, j]:.2f}", ha="center", va="center", fontsize=8, color=ink)
-    else:
-        size = np.clip(3000 / max(agents, width), 1, 30)
-        colours["cmap"] = "viridis_r"
-        shown = ax.scatter(good, agent, c=share, s=size, marker="s", linewidths=0, **colours)
+        shown = _cells(ax, cells, limits)
+        label_ticks(ax.yaxis, statement.agents.labels)
+        ax.set_ylabel("agent")
+    else:  # In the given order, a large allocation looks like noise.
+        main = np.zeros(agents, np.int64)
+        by_share = np.argsort(shares.share)
+        main[shares.agent[by_share]] = shares.bundle[by_share]
+        row = np.argsort(np.argsort(main, kind="stable"))[agent]
+        size = np.clip(3000 / min(agents, width) ** 1.5, 1, 30)
+        look = {"s": size, "marker": "s", "linewidths": 0, "cmap": "viridis_r"}
+        order = np.argsort(share)
+        shown = ax.scatter(good[order], row[order], c=share[order], **look, **limits)
         ax.set(xlim=(-0.5, width - 0.5), ylim=(agents - 0.5, -0.5))
+        ax.set_ylabel("agents, in the order of their main goods")
     for edge in np.cumsum(statement.shape[1:-1]):
         ax.axvline(edge - 0.5, color="black")
     label_ticks(ax.xaxis, [label for kind in statement.goods for label in kind.labels])
-    label_ticks(ax.yaxis, statement.agents.labels)
-    ax.set(
-        xlabel="good" if kinds == 1 else "good, kind by kind", ylabel="agent", title="Allocation"
-    )
+    ax.set(xlabel="good" if kinds == 1 else "good, kind by kind", title="Allocation")
     ax.figure.colorbar(shown, ax=ax, label="share")
+
+
+def _cells(ax: Any, cells: Array, limits: dict[str, Any]) -> Any:
+    """Shade a table, and write its numbers in if there is room."""
+    shown = ax.imshow(cells, aspect="auto", cmap="Blues", **limits)
+    if max(cells.shape) <= 12:
+        for i, j in np.argwhere(cells > 0.005):
+            ink = "white" if shown.norm(cells[i, j]) > 0.6 else "black"
+            ax.text(j, i, f"{cells[i, j]:.2f}", ha="center", va="center", fontsize=8, color=ink)
+    return shown
 
 
 def utilities(solution: MarketSolution, ax: Any) -> None:

@@ -28,7 +28,11 @@ MOST_LOTTERY_ENTRIES = 200_000_000
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MarketSolution(Solution):
-    """The Nash bargaining solution of a ``Market``."""
+    """The Nash bargaining solution of a ``Market``.
+
+    >>> solution.prices.round(4).tolist()
+    [0.8, 0.0]
+    """
 
     _statement: Statement
     _shares: Shares
@@ -99,6 +103,9 @@ class MarketSolution(Solution):
         """Return (probability, assignment) pairs that average to the allocation, likeliest first.
 
         An assignment has the position of each agent's good.
+
+        >>> [(round(chance, 4), goods.tolist()) for chance, goods in solution.lottery()]
+        [(0.75, [0, 1]), (0.25, [1, 0])]
         """
         agents, shares = self._statement.shape[0], self._shares
         if (whole := self._only_assignment()) is not None:
@@ -111,7 +118,11 @@ class MarketSolution(Solution):
         return lottery.decompose(shares, agents, self._statement.capacity)
 
     def draw(self, seed: Any = None) -> pd.Series | pd.DataFrame:
-        """Return each agent's good in one random assignment, whose odds are the allocation."""
+        """Return each agent's good in one random assignment, whose odds are the allocation.
+
+        >>> sorted(solution.draw(seed=1))
+        [0, 1]
+        """
         statement = self._statement
         assignment = self._only_assignment()
         try:

@@ -91,20 +91,8 @@ class Statement:
         self.arguments = given | tables | copies
 
         self.capacity = self._read_capacity(given["capacity"])
-        self.power = self._per_player(given["power"], "power", 1.0)
-        if (k := first_true(self.power <= 0)) is not None:
-            raise ModelError(
-                f"power is {self.power[k]:g} for {self.player(k)}. Give a positive number."
-            )
-        self.disagreement = self._per_player(given["disagreement"], "disagreement", 0.0)
-        if given["endowment"] is not None:
-            if given["disagreement"] is not None:
-                raise ModelError(
-                    "Both disagreement and endowment are given, and the second fixes the first. "
-                    "Drop one."
-                )
-            endowment = self._read_endowment(given["endowment"])
-            self.disagreement = utilities(self.utility, self.shape, endowment)
+        self.power = self._read_power(given["power"])
+        self.disagreement = self._read_disagreement(given["disagreement"], given["endowment"])
 
         market = (self.utility, self.shape, self.capacity, self.unit_demand)
         self.fair_share = equal_share_utilities(*market)
@@ -185,6 +173,22 @@ class Statement:
                     "Raise a capacity, or add a good of zero utility that stands for going without."
                 )
         return np.concatenate(capacities)
+
+    def _read_power(self, given: Any) -> Array:
+        power = self._per_player(given, "power", 1.0)
+        if (k := first_true(power <= 0)) is not None:
+            raise ModelError(f"power is {power[k]:g} for {self.player(k)}. Give a positive number.")
+        return power
+
+    def _read_disagreement(self, given: Any, endowment: Any) -> Array:
+        if endowment is None:
+            return self._per_player(given, "disagreement", 0.0)
+        if given is not None:
+            raise ModelError(
+                "Both disagreement and endowment are given, and the second fixes the first. "
+                "Drop one."
+            )
+        return utilities(self.utility, self.shape, self._read_endowment(endowment))
 
     def _per_player(self, given: Any, what: str, default: float) -> Array:
         """Read one value for all, the agents' values, all players', or a pair (agents', goods')."""

@@ -161,8 +161,8 @@ def compact(table: Any, sides: list[Side], what: str, narrow: bool = True) -> An
             at = np.argwhere(~((block >= 0) & (block < np.inf)))[0]
             refuse((rows.start + at[0], *at[1:]), float(block[tuple(at)]))
         small = small and block.max() < 256 and bool((block.astype(np.uint8) == block).all())
-    single = narrow and table.dtype == np.float32
-    dtype = np.dtype(np.uint8 if small else (np.float32 if single else float))
+    floats = np.float32 if narrow and table.dtype == np.float32 else float
+    dtype = np.dtype(np.uint8 if small else floats)
     if reason := too_large(table.size * dtype.itemsize, f"A copy of {what}"):
         raise ModelError(f"{reason}. Pass a sparse array, or whole numbers below 256.")
     copy = np.array(table, dtype=dtype, order="C")

@@ -18,6 +18,7 @@ from .._algebra import latex
 from .._constraints import AverageLimit, Constraint, without_incentives
 from .._errors import InfeasibleError, ModelError, counted, listing
 from .._model import Model
+from .._progress import progress_bar
 from . import diagnosis
 from .check import check, restore
 from .solution import MoralHazardSolution
@@ -82,11 +83,19 @@ class MoralHazard(Model[MoralHazardSolution]):
         vars(self).update(_statement=statement, _arguments=statement.arguments)
 
     def first_best(self) -> MoralHazard:
-        """Return the same model with the action observable: without its incentive constraints."""
+        """Return the same model with the action observable: without its incentive constraints.
+
+        >>> model.first_best().solve().table.consumption.tolist()
+        [1.0, 1.0]
+        """
         return self.replace(constraints=without_incentives(self._arguments["constraints"]))
 
     def implementable(self) -> np.ndarray | pd.DataFrame:
-        """Return the actions that some pay implements, under ``IC`` and ``Each`` alone."""
+        """Return the actions that some pay implements, under ``IC`` and ``Each`` alone.
+
+        >>> model.implementable().tolist()
+        [0.0, 1.0]
+        """
         from .frontier import Reach
 
         grids = self._statement.grids
@@ -97,6 +106,9 @@ class MoralHazard(Model[MoralHazardSolution]):
         """Return the vertices of the Pareto frontier, as ``agent`` and ``principal``.
 
         Every constraint counts but ``IR``, which only picks a point on it.
+
+        >>> model.frontier().round(4).to_numpy().tolist()
+        [[0.5, 4.5], [2.0, -1.5], [3.0, -6.5]]
         """
         from .frontier import Reach
 
@@ -106,7 +118,9 @@ class MoralHazard(Model[MoralHazardSolution]):
                 "and has no list of vertices. "
                 'Use action_lottery=True; solution.plot("frontier") shows each action by itself.'
             )
-        points = Reach(self._statement, averages=True).frontier(1e-9)
+        with progress_bar(None) as show:
+            show("tracing the frontier")
+            points = Reach(self._statement, averages=True).frontier(1e-9)
         if not len(points):
             raise InfeasibleError(
                 "No contract satisfies the constraints, so there is no frontier. Loosen one."
@@ -114,7 +128,11 @@ class MoralHazard(Model[MoralHazardSolution]):
         return pd.DataFrame(points, columns=["agent", "principal"])
 
     def value_of_lotteries(self) -> float:
-        """Return how much the objective loses if one action must be recommended for sure."""
+        """Return how much the objective loses if one action must be recommended for sure.
+
+        >>> round(model.replace(constraints=[sl.IC(), sl.IR(2.5)]).value_of_lotteries(), 4)
+        0.0
+        """
         free, bound = (self.replace(action_lottery=allowed).solve() for allowed in (True, False))
         return max(free.objective - bound.objective, 0.0)
 

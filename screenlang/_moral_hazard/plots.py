@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.colors import to_rgba
 
-from .._plotting import label_ticks, plain
+from .._plotting import label_ticks, legend_below, plain
+from .._progress import progress_bar
 from .frontier import Reach
 
 if TYPE_CHECKING:
@@ -33,24 +34,27 @@ def pay(solution: MoralHazardSolution, ax: Any) -> None:
         ax.scatter(across[q], grids.consumption[c], s=sizes, color=line.get_color())
     ax.set(xlabel="output", ylabel="consumption", title="Pay")
     if answer.pay:
-        ax.legend()
+        legend_below(ax)
 
 
 def frontier(solution: MoralHazardSolution, ax: Any) -> None:
     """Show the utilities that each action can give, and the frontier of lotteries over them."""
     statement = solution._statement
     chosen = list(solution._answer.pay)
-    reach = Reach(statement, averages=False)
-    others = np.setdiff1d(reach.implementable(), chosen)
-    for k, action in enumerate(others[:: 1 + len(others) // _MOST_SETS]):
-        outline = reach.utility_set(action, _ACCURACY).T
+    with progress_bar(None) as show:
+        show("tracing what each action can give")
+        reach = Reach(statement, averages=False)
+        others = np.setdiff1d(reach.implementable(), chosen)
+        others = others[:: 1 + len(others) // _MOST_SETS]
+        outlines = {a: reach.utility_set(a, _ACCURACY).T for a in [*others, *chosen]}
+        edge = reach.frontier(_ACCURACY).T
+    for k, action in enumerate(others):
         label = None if k else "other actions"
-        ax.fill(*outline, facecolor="none", edgecolor="0.7", linewidth=0.7, label=label)
+        ax.fill(*outlines[action], facecolor="none", edgecolor="0.7", linewidth=0.7, label=label)
     for k, action in enumerate(chosen):
-        outline = reach.utility_set(action, _ACCURACY).T
         label = plain(statement.grids.action(action))
-        ax.fill(*outline, facecolor=to_rgba(f"C{k}", 0.3), edgecolor=f"C{k}", label=label)
-    ax.plot(*reach.frontier(_ACCURACY).T, "k", linewidth=1.2, label="frontier")
+        ax.fill(*outlines[action], facecolor=to_rgba(f"C{k}", 0.3), edgecolor=f"C{k}", label=label)
+    ax.plot(*edge, "k", linewidth=1.2, label="frontier")
     ax.plot(solution.agent, solution.principal, "o", color="tab:red", label="solution")
     ax.set(
         xlabel="agent's utility", ylabel="principal's utility", title="What each action can give"

@@ -19,7 +19,12 @@ from .statement import Statement
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MoralHazardSolution(Solution):
-    """The best contract for a ``MoralHazard`` model."""
+    """The best contract for a ``MoralHazard`` model.
+
+    >>> solution = model.solve()
+    >>> round(solution.agent, 4), round(solution.principal, 4)
+    (0.5, 4.5)
+    """
 
     _statement: Statement
     _answer: LotteryAnswer

@@ -8,7 +8,7 @@ import numpy as np
 
 from screenlang_backends.records import Array
 
-from .._plotting import plain
+from .._plotting import dot_area, plain
 
 if TYPE_CHECKING:
     from .solution import ProjectionSolution
@@ -16,6 +16,10 @@ if TYPE_CHECKING:
 
 def _names(solution: ProjectionSolution) -> list[str]:
     return [plain(name) for name in solution._statement.problem.names]
+
+
+def _dots(ax: Any, x: Array, y: Array, **look: Any) -> None:
+    ax.plot(x, y, "o", markersize=np.sqrt(dot_area(4 * len(x))), markeredgewidth=0, **look)
 
 
 def fit(solution: ProjectionSolution, ax: Any) -> None:
@@ -31,7 +35,7 @@ def fit(solution: ProjectionSolution, ax: Any) -> None:
         lines = ax.tricontour(*problem.points.T, problem.target, 7, **dashed)
         ax.clabel(lines, fontsize=7)
     else:
-        ax.plot(problem.target, solution._values, ".")
+        _dots(ax, problem.target, solution._values)
         ax.set(xlabel="target", ylabel="fit")
     ax.set_title("The fit and the target")
 
@@ -40,7 +44,7 @@ def target(solution: ProjectionSolution, ax: Any) -> None:
     problem = solution._statement.problem
     if not _surface(solution, ax, problem.target):
         across = problem.points[:, 0]
-        ax.plot(across, problem.target, ".", color="0.5", markersize=4, label="target")
+        _dots(ax, across, problem.target, color="0.5", label="target")
         ax.set(xlabel=_names(solution)[0], ylabel="value")
     ax.set_title("The target")
 
@@ -59,9 +63,9 @@ def slopes(solution: ProjectionSolution, ax: Any) -> None:
     """Show the first two slopes against each other, or a single one against its axis."""
     names, q = _names(solution), solution._slopes
     if len(names) == 1:
-        ax.plot(solution._statement.problem.points[:, 0], q[:, 0], ".", markersize=3)
+        _dots(ax, solution._statement.problem.points[:, 0], q[:, 0])
         ax.set(xlabel=names[0], ylabel=f"slope in {names[0]}")
     else:
-        ax.plot(q[:, 0], q[:, 1], ".", markersize=3)
+        _dots(ax, q[:, 0], q[:, 1])
         ax.set(xlabel=f"slope in {names[0]}", ylabel=f"slope in {names[1]}")
     ax.set_title("Slopes")

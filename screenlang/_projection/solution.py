@@ -20,7 +20,11 @@ from .statement import Statement
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ProjectionSolution(Solution):
-    """The function nearest to the target. Call it on new points to evaluate it there."""
+    """The function nearest to the target. Call it on new points to evaluate it there.
+
+    >>> model.solve()([0, 2]).round(4).tolist()
+    [1.0, 1.0]
+    """
 
     _statement: Statement
     _values: Array

@@ -194,9 +194,8 @@ class Statement:
         return lower, upper
 
     def _require_room(self, lower: Array, upper: Array, what: str) -> None:
-        if (
-            row := first_true(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))
-        ) is not None:
+        room = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+        if (row := first_true(~room)) is not None:
             raise ModelError(
                 f"{what} at point {self.name(row)} would have to be at least {lower[row]:g} and at "
                 f"most {upper[row]:g}. Correct the bounds, with an infinity where there is none."

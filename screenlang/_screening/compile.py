@@ -168,13 +168,7 @@ def _compile(statement: Statement) -> Compiled:
     for needed in translator.domain[: None if statement.pairs.complete else own_domain]:
         _tighten(lower, upper, surplus.using(-needed))
     _refuse_empty(statement, lower, upper, None)
-    kept = []
-    for k, restriction in enumerate(each):
-        sides = [surplus.using(sign * restriction.formula.expr) for sign in restriction.signs]
-        implied = [_tighten(lower, upper, side) for side in sides]
-        if not all(implied):
-            kept.append(k)
-        _refuse_empty(statement, lower, upper, restriction.name)
+    kept = [k for k, r in enumerate(each) if not _as_bounds(statement, r, lower, upper)]
 
     unanchored = -np.inf if statement.rent_weight else 0.0
     problem = ScreeningProblem(
@@ -201,6 +195,14 @@ def _compile(statement: Statement) -> Compiled:
     found = survey(problem)
     problem = replace(problem, start=found.start, convex=why_not is None)
     return Compiled(statement, problem, changes, lower, upper, kept, why_not, found)
+
+
+def _as_bounds(statement: Statement, each: Restriction, lower: Array, upper: Array) -> bool:
+    """Narrow the bounds by an ``Each``, and say whether they now stand in for it."""
+    sides = [each.formula.using(sign * each.formula.expr) for sign in each.signs]
+    implied = [_tighten(lower, upper, side) for side in sides]
+    _refuse_empty(statement, lower, upper, each.name)
+    return all(implied)
 
 
 def _plainly_affine(formula: Formula) -> Formula:

@@ -11,7 +11,7 @@ import sympy
 
 from screenlang_backends.formula import KINKS, Column, Formula, branches, is_affine
 from screenlang_backends.screening.problem import Restriction, ScreeningProblem
-from screenlang_backends.separation import separate
+from screenlang_backends.separation import Products, separate
 
 from .._algebra.curvature import Curvature
 from .._algebra.monotone import Change, change_of
@@ -65,19 +65,8 @@ def linearise(
     """
     variables = gain.variables
     products = separate(gain.expr, set(variables))
-    if products is None or gain.affine:
+    if products is None or gain.affine or (shapes := _shape_of_each(products)) is None:
         return None
-    # Gather the functions of each variable that share a coefficient: θ·y − θ·y²/2 is θ·(y − y²/2).
-    shapes: dict[sympy.Symbol, tuple[sympy.Expr, sympy.Expr]] = {}
-    for shape, coefficient in products.items():
-        if len(shape.free_symbols) > 1:
-            return None
-        for variable in shape.free_symbols:
-            known, common = shapes.get(variable, (sympy.S.Zero, coefficient))
-            ratio = sympy.S.One if known == 0 else sympy.cancel(coefficient / common)
-            if not ratio.is_number:
-                return None
-            shapes[variable] = (known + ratio * shape, common)
 
     changes = {}
     lower = problem.lower.copy()
@@ -103,6 +92,21 @@ def linearise(
 
     changed = rewritten(problem, rewrite, tuple(new_variables))
     return replace(changed, lower=lower, upper=upper), changes
+
+
+def _shape_of_each(products: Products) -> dict[sympy.Symbol, tuple[sympy.Expr, sympy.Expr]] | None:
+    """Return each variable's one function and its coefficient: θ·y − θ·y²/2 is θ·(y − y²/2)."""
+    shapes: dict[sympy.Symbol, tuple[sympy.Expr, sympy.Expr]] = {}
+    for shape, coefficient in products.items():
+        if len(shape.free_symbols) > 1:
+            return None
+        for variable in shape.free_symbols:
+            known, common = shapes.get(variable, (sympy.S.Zero, coefficient))
+            ratio = sympy.S.One if known == 0 else sympy.cancel(coefficient / common)
+            if not ratio.is_number:
+                return None
+            shapes[variable] = (known + ratio * shape, common)
+    return shapes
 
 
 def _by_shape(expr: sympy.Expr, change: Change) -> sympy.Expr:

@@ -92,7 +92,11 @@ class Screening(Model[ScreeningSolution]):
         return self._statement.table.copy()
 
     def first_best(self) -> Screening:
-        """Return the same model with types observable: without its incentive constraints."""
+        """Return the same model with types observable: without its incentive constraints.
+
+        >>> model.first_best().solve().table.quality.round(4).tolist()
+        [2.0, 3.0]
+        """
         return self.replace(constraints=without_incentives(self._arguments["constraints"]))
 
     def implement(self, allocation: Any) -> Array:
@@ -101,6 +105,9 @@ class Screening(Model[ScreeningSolution]):
         ``allocation`` is a table or dictionary with the allocation's columns, or an array with a
         row per type. If no prices would do, ``InfeasibleError.cycle`` lists types that would gain
         by swapping. Only ``IC`` and ``IR`` count here; without ``IR``, rents start from zero.
+
+        >>> model.implement({"quality": [2, 3]}).round(4)
+        array([0., 2.])
         """
         with np.errstate(all="ignore"):
             return implement(self._compiled, allocation)

@@ -17,11 +17,12 @@ from screenlang_backends.records import Array
 
 from .._algebra.tape import CHOICE, walk
 from .._errors import ModelError, quote, quoted, suggestion
-from .._plotting import label_ticks, plain
+from .._plotting import dot_area, label_ticks, legend_below, plain
 
 if TYPE_CHECKING:
     from .solution import ScreeningSolution
 
+_MOST_ARROWS = 4000
 _DARK_TO_GREEN = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 256)))
 
 
@@ -76,17 +77,15 @@ def _type_space(solution: ScreeningSolution, ax: Any, x: Any, y: Any) -> list[An
     return coordinates
 
 
-def _dot(count: int) -> float:
-    return float(np.clip(9000 / count, 1.5, 50))
-
-
 def product_range(solution: ScreeningSolution, ax: Any, x: Any = None, y: Any = None) -> None:
     """Show each offer, larger and lighter the more people take it."""
     menu = solution.menu
     across, up = _pick(menu, list(menu), x, y)
     menu = menu.sort_values("share")
     typical = max(menu["share"].median(), 1e-12)
-    sizes = _dot(len(menu)) * np.clip((menu["share"] / typical) ** 0.7, 0.4, 300 / _dot(len(menu)))
+    sizes = dot_area(len(menu)) * np.clip(
+        (menu["share"] / typical) ** 0.7, 0.4, 300 / dot_area(len(menu))
+    )
     shares = np.maximum(menu["share"], 1e-3 * typical)
     dots = ax.scatter(menu[across], menu[up], s=sizes, linewidths=0)
     if shares.max() > 1.01 * shares.min():
@@ -116,27 +115,31 @@ def over_types(
         cells[j, i] = values
         shown = ax.pcolormesh(xs, ys, cells, shading="nearest")
     else:
-        shown = ax.scatter(across, rest[0], c=values, s=3 * _dot(len(values)), linewidths=0)
+        shown = ax.scatter(across, rest[0], c=values, s=3 * dot_area(len(values)), linewidths=0)
     ax.figure.colorbar(shown, ax=ax, label=plain(column))
 
 
 def binding(solution: ScreeningSolution, ax: Any, x: Any = None, y: Any = None) -> None:
     """Draw an arrow from each type to those it would mimic, thicker for a larger multiplier."""
     answer, rows = solution._answer, solution._binding
+    title = "Binding incentive constraints"
+    if len(rows) > _MOST_ARROWS:
+        by_strength = rows[np.argsort(-answer.flow[rows], kind="stable")]
+        rows = by_strength[np.unique(answer.mimicker[by_strength], return_index=True)[1]]
+        title = "Each type's most binding incentive constraint"
     coordinates = _type_space(solution, ax, x, y)
     if len(coordinates) == 1:
         coordinates.append(answer.rents)
         ax.set_ylabel("rent")
     points = np.column_stack(coordinates)
-    dot = _dot(len(answer.rents))
+    dot = dot_area(len(answer.rents))
     earning, rentless = points[~solution._rentless].T, points[solution._rentless].T
     ax.scatter(*earning, s=dot / 2, color="0.6", linewidths=0, label="earns a rent")
     ax.scatter(*rentless, s=dot, color="tab:green", linewidths=0, label="no rent", zorder=3)
     strength = np.sqrt(answer.flow[rows] / answer.flow[rows].max(initial=1e-300))
     _arrows(ax, points[answer.mimicker[rows]], points[answer.owner[rows]], strength, dot)
-    ax.set_title("Binding incentive constraints")
-    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "ncols": 2}
-    ax.legend(**below, frameon=False, markerscale=np.sqrt(50 / dot))
+    ax.set_title(title)
+    legend_below(ax, ncols=2, markerscale=np.sqrt(50 / dot))
 
 
 def _arrows(ax: Any, tails: Array, heads: Array, strength: Array, dot: float) -> None:
@@ -148,10 +151,10 @@ def _arrows(ax: Any, tails: Array, heads: Array, strength: Array, dot: float) ->
             arrow.set_connectionstyle("arc3,rad=0.12")
             arrow.set(linewidth=0.4 + 1.8 * weight, mutation_scale=4 + 2 * gap, color="tab:blue")
             ax.add_patch(arrow)
-    elif len(tails) <= 4000:
+    elif len(tails) <= _MOST_ARROWS:
         in_data_units = {"angles": "xy", "scale_units": "xy", "scale": 1.15}
         look = {"color": "tab:blue", "alpha": 0.3 + 0.7 * strength, "width": 0.002, "headwidth": 4}
         ax.quiver(*tails.T, *(heads - tails).T, **in_data_units, **look)
     else:  # Arrowheads would be smaller than a pixel.
         lines = list(np.stack([tails, heads], axis=1))
-        ax.add_collection(LineCollection(lines, linewidths=0.1 + strength))
+        ax.add_collection(LineCollection(lines, linewidths=0.2 + 0.6 * strength))

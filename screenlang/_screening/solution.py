@@ -30,6 +30,10 @@ class ScreeningSolution(Solution):
 
     Every multiplier is the gain in the objective per unit by which its constraint is relaxed. For
     an equality, that means raising its right-hand side.
+
+    >>> model.solve().binding.round(4)
+       type  mimics  multiplier
+    0     1       0         0.5
     """
 
     _model: Screening

@@ -80,7 +80,12 @@ class WageContract(Model[WageSolution]):
         vars(self).update(_compiled=compiled, _arguments=statement.arguments)
 
     def first_best(self) -> WageContract:
-        """Return the same model with the action observable: without its incentive constraint."""
+        """Return the same model with the action observable: without its incentive constraint.
+
+        >>> flat = model.replace(target_action=0.5).first_best().solve()
+        >>> flat.wage([0, 5]).round(4).tolist()
+        [0.25, 0.25]
+        """
         others = [c for c in self._arguments["constraints"] if not isinstance(c, IC)]
         return self.replace(constraints=others)
 

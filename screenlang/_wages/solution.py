@@ -26,6 +26,9 @@ class WageSolution(Solution):
 
     ``best_response`` is the action that the agent really prefers under the wage, and
     ``deviation_gain`` how much utility it adds over ``action``.
+
+    >>> solution.best_response == solution.action, round(solution.expected_wage, 4)
+    (True, 0.3125)
     """
 
     action: float
@@ -35,7 +38,11 @@ class WageSolution(Solution):
     _answer: WageAnswer
 
     def wage(self, q: Any) -> Any:
-        """Return the wage at an output, or at an array of them."""
+        """Return the wage at an output, or at an array of them.
+
+        >>> solution.wage([0.5, 1.5]).round(4).tolist()
+        [0.25, 1.0]
+        """
         outputs = real_array(q, "The output")
         low, high = self._compiled.statement.outputs
         if len(strays := outputs[(outputs < low) | (outputs > high)]):
@@ -54,6 +61,7 @@ class WageSolution(Solution):
 
     @property
     def expected_wage(self) -> float:
+        """The mean wage, if the agent takes ``action``."""
         return float(self._contract.chances @ self._contract.wage)
 
     @property

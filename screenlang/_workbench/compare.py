@@ -45,7 +45,11 @@ _GRACE = 5.0  # Seconds beyond the limit, for a backend to load and to hand in w
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """``table`` has a row per backend. ``agree`` says that two or more solved, and all alike."""
+    """``table`` has a row per backend. ``agree`` says that two or more solved, and all alike.
+
+    >>> comparison.table.status.tolist()
+    ['optimal', 'optimal']
+    """
 
     table: pd.DataFrame
     agree: bool
@@ -73,7 +77,11 @@ class Comparison:
         return html_block(f"<p>{self._verdict()}</p>{table}")
 
     def plot(self, *, ax: Any = None) -> Figure:
-        """Draw each backend's error, as our check found it, against its time."""
+        """Draw each backend's error, as our check found it, against its time.
+
+        >>> comparison.plot().axes[0].get_xlabel()
+        'seconds to solve'
+        """
         from .._plotting import draw
 
         return draw(_error_against_time, self, ax, {})
@@ -103,7 +111,8 @@ def compare(
 
     ``time_limit`` is in seconds and ``memory_limit`` in gigabytes, for each backend.
 
-    >>> sl.compare(sl.Market([[3, 1], [2, 1]]), ["interior", "pdhg"]).agree
+    >>> comparison = sl.compare(sl.Market([[3, 1], [2, 1]]), ["interior", "pdhg"])
+    >>> comparison.agree
     True
     """
     if not isinstance(model, Model):
