@@ -156,6 +156,11 @@ class Lagrangian:
             point = origin + (point - origin) / 10
         return float(highest.sum())
 
+    def _rounding(self, point: Array, softness: float) -> Array:
+        """Return how much each slope changes from one floating-point number to the next."""
+        bends = np.abs(np.einsum("naa->na", self.derivatives(point, softness)[2]))
+        return np.nan_to_num(bends * 2 * np.spacing(np.abs(point)), posinf=0.0)
+
     def first_order_gain(self, tol: float) -> float:
         """Return what moving each variable by its range could gain, to first order.
 
@@ -168,7 +173,10 @@ class Lagrangian:
             trials = climb(partial(self.derivatives, softness=softness), point, *box, 25)
             for trial, _, gradient in trials:
                 room = np.minimum(self._room(trial, gradient), 1 + np.abs(trial))
-                least = np.fmin(least, np.sum(np.abs(gradient) * room, axis=1))
+                slope = np.abs(gradient)
+                if self._kinked:
+                    slope = np.maximum(slope - self._rounding(trial, softness), 0.0)
+                least = np.fmin(least, np.sum(slope * room, axis=1))
                 if least.sum() <= 0.1 * tol * self._scale:
                     return float(least.sum())
         return float(least.sum())

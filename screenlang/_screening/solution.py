@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from screenlang_backends.records import Array, Index
 from screenlang_backends.screening.problem import ScreeningAnswer
@@ -18,6 +17,7 @@ from .._errors import counted
 from .._solution import Solution
 from .check import Temptation, incentive_slack
 from .lagrangian import Lagrangian, participation_prices
+from .offers import number_offers
 from .statement import Statement
 
 if TYPE_CHECKING:
@@ -127,28 +127,9 @@ class ScreeningSolution(Solution):
 
     @cached_property
     def _offer_taken(self) -> Index:
-        """Number the distinct offers, and return each type's."""
-        compiled, y = self._model._compiled, self._answer.allocation
-        if not np.isfinite(y).all():
-            return np.zeros(len(y), np.int64)
-        z = compiled.forward(y)
-        points = np.nan_to_num(z / np.maximum(np.ptp(z, axis=0), compiled.survey.unit))
-        if "price" in self._offers:
-            prices = self._offers["price"]
-            spread = np.ptp(prices) + 10 * self.certificate.scale
-            points = np.column_stack([points, prices / spread])
-        tree = KDTree(np.nan_to_num(points))
-        offer = np.full(len(y), -1)
-        count = 0
-        alone = tree.query(tree.data, [2], p=np.inf)[0][:, 0] > self._resolution
-        for row in np.lexsort((*points.T, -self._statement.weights)):
-            if offer[row] < 0:
-                near = np.array([row])
-                if not alone[row]:
-                    near = np.array(tree.query_ball_point(tree.data[row], self._resolution, np.inf))
-                offer[near[offer[near] < 0]] = count
-                count += 1
-        return offer
+        y, prices = self._answer.allocation, self._offers.get("price")
+        scale = self.certificate.scale
+        return number_offers(self._model._compiled, y, prices, scale, self._resolution)
 
     @cached_property
     def _binding(self) -> Index:

@@ -142,6 +142,10 @@ def _money(problem: ScreeningProblem, start: Array, unit: Array, emphasis: Array
         swing += np.nan_to_num(np.where(moves > 0, moves, np.inf).min(axis=0), posinf=0.0)
     order = np.lexsort(problem.position.T)
     gains = [problem.mimicking.at(types, order[[end]]).value(start) for end in (0, -1)]
+    # Rents pay for gains. What the least able would lose by mimicking the best can be far larger.
+    if moved := emphasis @ swing:
+        tempting = np.nan_to_num(gains, posinf=0.0).clip(min=0) @ emphasis
+        gains = [np.maximum(gain, -100 * max(moved, *tempting)) for gain in gains]
     sizes = np.column_stack([swing, *gains, problem.outside - problem.outside.min()])
     means = emphasis @ np.nan_to_num(np.abs(sizes), posinf=0.0)
     return [float(size) for size in (means[0], means[1:].max()) if size > 0] or [1.0]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import stats
 from scipy.optimize import linprog
 
 import screenlang as sl
@@ -82,3 +83,29 @@ def test_substitutes_under_a_kinked_cost_are_certified(seed, units):
     best = [-linprog(np.r_[-own, 1], rows, [0, 2], bounds=bounds).fun for own in values]
     assert solution.objective == approx(np.mean(best))
     assert solution.certificate.bound >= np.mean(best) - 1e-9
+
+
+@pytest.mark.parametrize(
+    ("size", "spread", "power"), [(300, 0.7, 4), (1000, 0.7, 5), (50, 1.0, 3), (300, 1.0, 2)]
+)
+def test_lognormal_skills_earn_the_closed_form_and_do_not_bunch(size, spread, power):
+    skills = stats.lognorm(spread, scale=30).ppf((np.arange(size) + 0.5) / size)
+    solution = line(
+        skills, utility=lambda t, y: -((y.x / t.a) ** power) / power, cost=lambda t, y: -y.x
+    ).solve("interior")
+    effort = skills**-power / power
+    virtual = effort - np.arange(size)[::-1] * np.diff(effort, append=0)
+    income = (power * virtual) ** (-1 / (power - 1))
+    assert solution.objective == approx(np.mean(income - virtual * income**power))
+    assert solution.table.x.to_numpy() == approx(income, rel=1e-4)
+    assert len(solution.menu) == size
+
+
+@pytest.mark.parametrize("size", [5, 20, 50])
+def test_everyone_can_sit_on_a_kink_that_leaves_nothing_at_stake(size):
+    places = np.linspace(1, 2, size)
+    solution = line(
+        places, allocation={"x": sl.Real()}, utility=lambda t, y: 3 - abs(t.a - y.x), cost=None
+    ).solve("interior")
+    assert solution.objective == approx(3)
+    assert solution.table.x.to_numpy() == approx(places)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import screenlang as sl
 from screening_cases import bundling, line, monopolist, tax, with_constraints
@@ -44,6 +45,10 @@ MISTAKES = [
     ({"cost": lambda t, y: y.x * np.nan}, "NaN"),
     ({"cost": lambda y: y.x}, r"does not take the arguments \(t, y\)"),
     ({"cost": 3}, "not a function"),
+    ({"cost": lambda t, y: y.x ^ 2}, r"power with \*\*"),
+    ({"cost": lambda t, y: stats.norm.cdf(y.x)}, "scipy.stats.*Write the formula out"),
+    ({"weights": lambda t: 2 * t}, r"whole record.*t\['a'\]"),
+    ({"weights": stats.norm(1, 1).pdf}, "whole record"),
     ({"surplus": lambda t, y: y.x}, "Both cost and surplus"),
     ({"utility": None}, "no utility"),
     ({"utility": None, "cost": None, "surplus": lambda t, y: -y.x}, "mimicking="),
@@ -167,3 +172,9 @@ def test_impossible_constraints_are_named(message, backend):
 
 def test_a_barely_feasible_model_is_not_called_infeasible():
     assert _limited(sl.Average(lambda t, y: y.x + y.z) >= 2).solve().objective == pytest.approx(2)
+
+
+@pytest.mark.parametrize("outside", ["a", [0, 1], np.ones(2), NAMED.a])
+def test_outside_options_by_type_are_pointed_to_a_function(outside):
+    with pytest.raises(sl.ModelError, match="lambda t"):
+        sl.IR(outside)

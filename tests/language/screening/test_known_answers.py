@@ -20,7 +20,7 @@ PROFIT = {
 
 
 @pytest.mark.parametrize("n", PROFIT)
-def test_monopolist_profit(n):
+def test_the_monopolist_earns_the_reference_profit(n):
     solution = monopolist(n).solve()
     assert (solution.status, solution.backend) == ("optimal", "interior")
     assert solution.objective == approx(PROFIT[n], abs=3e-8)
@@ -49,7 +49,7 @@ def test_tax_matches_the_authors_tables(data, n, choices, rents):
     assert table.rent.to_numpy() == approx(published.U.to_numpy(), abs=rents)
 
 
-def test_bundling_prices(example):
+def test_the_bundle_sells_at_the_reference_discount(example):
     solution = example("bundling", mu=3.7, rho=-0.06).solve()
     assert solution.objective == approx(4.99295268, abs=3e-8)
     offers = solution.menu[["first", "second", "price"]].to_numpy()

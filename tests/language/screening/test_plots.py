@@ -1,16 +1,11 @@
 import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
+from matplotlib.quiver import Quiver
 from pytest import approx
 
 import screenlang as sl
 from screening_cases import CONVEX, line, monopolist
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.mark.parametrize("kind", [None, "binding", "rent", "convergence"])
@@ -51,3 +46,11 @@ def test_an_unknown_view_is_refused_and_leaves_no_figure(options):
     with pytest.raises(sl.ModelError):
         line(2).solve().plot(**options)
     assert not plt.get_fignums()
+
+
+def test_a_dense_web_of_constraints_is_thinned_to_one_for_each_type():
+    solution = monopolist(40).solve()
+    ax = solution.plot("binding").axes[0]
+    assert len(solution.binding) > 4000
+    (arrows,) = (part for part in ax.collections if isinstance(part, Quiver))
+    assert len(arrows.U) == solution.binding.type.nunique()

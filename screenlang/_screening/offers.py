@@ -1,0 +1,62 @@
+"""Which types take the same offer, as far as a solve can tell."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from screenlang_backends.records import Array, Index
+
+from .compile import Compiled
+
+
+def number_offers(
+    compiled: Compiled, y: Array, prices: Array | None, scale: float, resolution: float
+) -> Index:
+    """Return each type's offer. Those within ``resolution`` of a range count as one."""
+    if not np.isfinite(y).all():
+        return np.zeros(len(y), np.int64)
+    z = np.nan_to_num(compiled.forward(y))
+    coordinates = list(map(_in_local_ranges, z.T, _ranges(compiled, z, scale).T))
+    if prices is not None:
+        coordinates.append(prices / (np.ptp(prices) + 10 * scale))
+    points = np.nan_to_num(np.column_stack(coordinates))
+    return _clusters(points, compiled.statement.weights, resolution)
+
+
+def _ranges(compiled: Compiled, z: Array, scale: float) -> Array:
+    """Return each variable's range, narrowed for a type whose surplus bends sharply in it."""
+    surplus = compiled.natural.surplus
+    ranges = np.maximum(np.ptp(z, axis=0), compiled.survey.unit) + np.zeros(z.shape)
+    if surplus.kinked:
+        return ranges
+    with np.errstate(all="ignore"):
+        for (a, b), bend in surplus.at(np.arange(len(z))).hessian(z).items():
+            if a == b:
+                costly_move = np.maximum(3 * np.sqrt(scale / np.abs(bend)), 1e-30 * ranges[:, a])
+                ranges[:, a] = np.fmin(ranges[:, a], costly_move)
+    return ranges
+
+
+def _in_local_ranges(values: Array, ranges: Array) -> Array:
+    """Stretch a line of values, so that each gap counts in the larger range of its two ends."""
+    order = np.argsort(values)
+    gaps = np.diff(values[order]) / np.maximum(ranges[order][1:], ranges[order][:-1])
+    stretched = np.empty(len(values))
+    stretched[order] = np.r_[0.0, np.minimum(gaps, 1.0).cumsum()]
+    return stretched
+
+
+def _clusters(points: Array, weights: Array, radius: float) -> Index:
+    """Give each point, the heaviest first, the unclaimed points around it."""
+    tree = KDTree(points)
+    cluster = np.full(len(points), -1)
+    count = 0
+    alone = tree.query(points, [2], p=np.inf)[0][:, 0] > radius
+    for row in np.lexsort((*points.T, -weights)):
+        if cluster[row] < 0:
+            around = [row] if alone[row] else tree.query_ball_point(points[row], radius, np.inf)
+            near = np.array(around)
+            cluster[near[cluster[near] < 0]] = count
+            count += 1
+    return cluster
