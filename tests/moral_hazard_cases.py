@@ -95,3 +95,15 @@ def single_program(p, u, payoff, averages=(), allowed=True, pairs=True, only=Non
         -mean(payoff), upper, np.zeros(upper.shape[0]), equal, np.eye(1, equal.shape[0])[0], bounds
     )
     return -found.fun if found.status == 0 else None
+
+
+def simple(**changes):
+    arguments = {
+        "actions": [0, 1],
+        "outputs": [0, 10],
+        "consumption": [0, 1, 4, 9],
+        "probability": [[0.75, 0.25], [0.25, 0.75]],
+        "agent": lambda c, a: np.sqrt(c) - a,
+        "principal": lambda c, q: q - c,
+    }
+    return sl.MoralHazard(**arguments | changes)

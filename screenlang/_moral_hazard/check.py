@@ -41,7 +41,7 @@ def restore(statement: Statement, answer: Answer, tol: float) -> LotteryAnswer:
         rare = answer.lottery[action] < tol
         deters = temptations(statement, action, schedule).max() <= tol * statement.agent_unit
         if answer.lottery[action] > 1e-3 * tol and (deters or not rare):
-            pay[action] = schedule
+            pay[action] = _least_random(statement, action, schedule)
     lottery = np.where(np.isin(np.arange(count), list(pay)), answer.lottery, 0.0)
     prices = np.nan_to_num(answer.prices) * statement.scale / [limit.unit for limit in limits]
     multipliers = np.maximum(np.nan_to_num(answer.multipliers), 0) * statement.deviations
@@ -52,6 +52,27 @@ def restore(statement: Statement, answer: Answer, tol: float) -> LotteryAnswer:
         prices=np.where([limit.equality for limit in limits], prices, np.maximum(prices, 0)),
         multipliers=multipliers * statement.scale / statement.agent_unit,
     )
+
+
+def _least_random(statement: Statement, action: int, pay: Array) -> Array:
+    """Replace each lottery that nobody minds by the consumptions next to its mean.
+
+    Where everyone is neutral to risk, a solver's vertex may gamble between the grid's two ends.
+    """
+    order = np.argsort(statement.grids.consumption)
+    levels, pay = statement.grids.consumption[order], pay.copy()
+    own = [statement.principal, *(limit.excess for limit in statement.limits)]
+    tables = [np.broadcast_to(of_action(table, action), pay.shape) for table in own]
+    allowed = np.broadcast_to(of_action(statement.allowed, action), pay.shape)
+    for output in np.flatnonzero(pay.max(axis=1) < 1):
+        place = np.interp(pay[output] @ statement.grids.consumption, levels, np.arange(len(levels)))
+        calm = np.zeros(len(levels))
+        calm[order] = np.maximum(1 - np.abs(np.arange(len(levels)) - place.round(12)), 0.0)
+        values = np.vstack([statement.agent[:, 0], *(table[output] for table in tables)])
+        same = np.abs(values @ (calm - pay[output])) <= 1e-11 * (np.abs(values) @ pay[output])
+        if same.all() and allowed[output, calm > 0].all():
+            pay[output] = calm
+    return pay
 
 
 def mean(statement: Statement, answer: LotteryAnswer, table: Array) -> float:

@@ -91,6 +91,8 @@ class Statement:
         self.agent = self._finite(agent, "agent")
         self.principal = self._finite(principal, "principal")
         self.agent_middle, self.agent_unit = self._spread(self.agent)
+        if self.weight == 0 and (effort := self._effort_at_least_pay()) > 100 * self.agent_unit:
+            self.agent_unit = effort
         self.principal_middle, self.principal_unit = self._spread(self.principal)
         self.scale = self.weight * self.agent_unit + (1 - self.weight) * self.principal_unit
         self.limits = [
@@ -199,6 +201,17 @@ class Statement:
 
     def _spread(self, table: Array) -> tuple[float, float]:
         return _spread(table, self.allowed, self.probability.mean(axis=0))
+
+    def _effort_at_least_pay(self) -> float:
+        """Return how much the action matters to the agent, at the least pay that meets IR.
+
+        Under constant absolute risk aversion, most of a wide grid has nearly the same utility.
+        """
+        stated = [c.outside for c in self.constraints if isinstance(c, IR)]
+        outside = max((level for level in stated if not callable(level)), default=-np.inf)
+        utility = np.ma.masked_array(self.agent[:, 0], ~self.allowed.any(axis=1))
+        enough = np.ma.masked_less(utility.max(axis=0), outside)
+        return float(np.ptp(utility[:, enough.argmin()].compressed())) if enough.count() else 0.0
 
     def _finite(self, table: Array, what: str) -> Array:
         bad = ~np.isfinite(table)

@@ -5,18 +5,16 @@ import pytest
 from pytest import approx
 
 import screenlang as sl
+from moral_hazard_cases import simple
 
 
 def textbook(**changes):
-    arguments = {
-        "actions": [0, 1],
-        "outputs": [0, 10],
-        "consumption": [0, 1, 4, 9],
-        "probability": [[0.75, 0.25], [0.25, 0.75]],
+    """The simple model, in functions that also take words."""
+    functions = {
         "agent": lambda c, a: np.sqrt(c) - (a != 0),
         "principal": lambda c, q: 10 * (q != 0) - c,
     }
-    return sl.MoralHazard(**arguments | changes)
+    return simple(**functions | changes)
 
 
 @pytest.mark.parametrize("changes", [{"actions": [0, "work"]}, {"outputs": [0, "high"]}])

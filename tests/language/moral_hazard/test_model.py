@@ -4,27 +4,14 @@ import math
 import pickle
 from dataclasses import replace
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
 import screenlang as sl
-from moral_hazard_cases import effort, random_model, single_program
+from moral_hazard_cases import effort, random_model, simple, single_program
 from screenlang_backends.moral_hazard import dantzig_wolfe
-
-
-def simple(**changes):
-    arguments = {
-        "actions": [0, 1],
-        "outputs": [0, 10],
-        "consumption": [0, 1, 4, 9],
-        "probability": [[0.75, 0.25], [0.25, 0.75]],
-        "agent": lambda c, a: np.sqrt(c) - a,
-        "principal": lambda c, q: q - c,
-    }
-    return sl.MoralHazard(**arguments | changes)
 
 
 def test_example_1_splits_the_population(example):
@@ -310,4 +297,31 @@ def test_every_view_draws_with_labelled_axes(example, name, kind):
     figure = example(name).solve().plot(kind)
     figure.canvas.draw()
     assert figure.axes[0].get_xlabel() and figure.axes[0].lines
-    plt.close(figure)
+
+
+@pytest.mark.parametrize("top", [20, 100, 400])
+@pytest.mark.parametrize("constraints", [[sl.IC(), sl.IR(-np.exp(-1))], [sl.IC()]])
+def test_pay_that_nobody_uses_does_not_blur_exponential_utility(top, constraints):
+    def model(top):
+        return simple(
+            consumption=np.arange(top + 1.0),
+            agent=lambda c, a: -np.exp(a / 2 - c),
+            constraints=constraints,
+        )
+
+    narrow = model(6).to_cvxpy().solve(solver="HIGHS")
+    assert model(top).solve("dantzig-wolfe").objective == approx(narrow)
+
+
+@pytest.mark.parametrize(("points", "pay"), [(101, [0, 2]), (4, [0, 0, 10 / 3])])
+def test_pay_is_no_more_random_than_the_grid_requires(points, pay):
+    # Work raises the chance of success by a half and costs 1, so the bonus is 2.
+    model = simple(consumption=np.linspace(0, 10, points), agent=lambda c, a: c - a)
+    solution = model.solve()
+    assert solution.objective == approx(0.75 * (10 - 2))
+    assert solution.table.consumption.tolist() == approx(pay)
+
+
+def test_an_action_can_be_required_with_each():
+    required = [sl.IC(), sl.IR(), sl.Each(lambda c, q, a: a == 0)]
+    assert simple(constraints=required).solve().objective == approx(2.5)
