@@ -88,7 +88,7 @@ def _rivals(add: Add) -> None:
 def _ratings(add: Add) -> None:
     add("ratings", type=Path, metavar="RATINGS.csv", help="a matrix, or agent, good, rating rows")
     add("--goods-ratings", type=Path, metavar="FILE", help="how the goods rate the agents")
-    add("--capacity", type=Path, metavar="FILE", help="rows of good, seats")
+    add("--capacity", type=Path, metavar="FILE", help="rows of good and seats, or one number")
     add("--draw", type=int, metavar="SEED", help="draw one assignment")
     add("--draw-out", type=Path, metavar="TABLE.csv", help="write that assignment")
     add("--empty", type=float, metavar="RATING", help="what a missing rating stands for")

@@ -50,6 +50,11 @@ class IR:
     outside: float | Function = 0.0
 
     def __post_init__(self) -> None:
+        if isinstance(self.outside, str | list | tuple) or getattr(self.outside, "shape", None):
+            raise ModelError(
+                f"The outside option is a {type(self.outside).__name__}. Give a number, or make it "
+                "a column of the types and write sl.IR(lambda t: t.outside)."
+            )
         if not callable(self.outside):
             real_number(self.outside, "The outside option")
 

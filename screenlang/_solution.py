@@ -63,7 +63,9 @@ class Certificate:
         return "stationary" if self.gap is None else "optimal"
 
     def _describe(self) -> str:
-        parts = [f"constraints hold to {self.violation:.1e}"]
+        if self.violation == math.inf:
+            return "there is no usable answer"
+        parts = [f"constraints hold to {abs(self.violation):.1e}"]
         if self.gap is not None:
             parts.append(f"the gap to a proven bound is {self.gap:.1e}")
         elif self.residual is not None:
@@ -133,11 +135,12 @@ class Solution:
             "stationary": "Stationary (a better solution may exist)",
             "inaccurate": "Inaccurate (not certified)",
         }[self.status]
+        done = "Solved" if self.status in SOLVED else "Tried"
         return [
             f"{verdict}: objective {self.objective:.8g}.",
             *self._story(),
             f"Checked: {self.certificate._describe()}.",
-            f"Solved by {self.backend} in {self.seconds:.2f} s and "
+            f"{done} by {self.backend} in {self.seconds:.2f} s and "
             f"{counted(self.iterations, 'iteration')}.",
         ]
 

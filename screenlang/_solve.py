@@ -40,14 +40,21 @@ def solve(
     with progress_bar(progress) as control.listener, numerics():
         solution = _best(model, _choose(model, backend), control, options)
     if solution.status == "inaccurate" and strict:
-        remedy = "Raise time_limit" if control.expired else "Loosen tol or try another backend"
-        raise NotConverged(
-            f"{solution.backend} stopped ({solution.native_status}) without reaching tol={tol:g}: "
-            f"{solution.certificate._describe()}. "
-            f"{remedy}, or pass strict=False to keep the answer.",
-            solution,
-        )
+        raise NotConverged(_shortfall(solution, control), solution)
     return solution
+
+
+def _shortfall(solution: Solution, control: Control) -> str:
+    backend, status, tol = solution.backend, solution.native_status, control.tol
+    fact = f"{backend} stopped ({status}) without reaching tol={tol:g}"
+    if status in ("converged", "optimal"):
+        fact = f"{backend} called its answer {status}, but it fails our check at tol={tol:g}"
+    remedy = "Loosen tol or try another backend, or pass strict=False to keep the answer"
+    if control.expired:
+        remedy = "Raise time_limit, or pass strict=False to keep the answer"
+    elif np.isinf(solution.certificate.violation):
+        remedy = "The model may have none. Relax its constraints, or try another backend"
+    return f"{fact}: {solution.certificate._describe()}. {remedy}."
 
 
 def validate_limits(tol: float, time_limit: float | None) -> None:

@@ -27,7 +27,6 @@ REFERENCE = (ROOT / "docs/api.md").read_text("utf-8")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("docs/course/*.ipynb")), ids=lambda p: p.stem)
 def test_a_notebook_runs_and_draws(path):
     cells, names = json.loads(path.read_text("utf-8"))["cells"], {}
-    plt.close("all")
     for source in ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"):
         *body, last = ast.parse(source).body
         exec(compile(ast.Module(body, []), path.name, "exec"), names)
@@ -37,7 +36,6 @@ def test_a_notebook_runs_and_draws(path):
             show()
     assert plt.get_fignums()
     assert any(cell["source"][0] == "## Exercise\n" for cell in cells)
-    plt.close("all")
 
 
 def documented(text):

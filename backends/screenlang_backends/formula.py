@@ -10,12 +10,20 @@ from typing import Any
 
 import numpy as np
 import sympy
+from scipy import special
 
 from .records import Array, Index
 
 Operations = Mapping[Any, Callable[..., Any]]
 
 SMOOTH_FUNCTIONS = ("exp", "log", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh")
+SPECIAL: Operations = {
+    sympy.erf: special.erf,
+    sympy.erfc: special.erfc,
+    sympy.gamma: special.gamma,
+    sympy.loggamma: special.gammaln,
+    sympy.polygamma: special.polygamma,
+}
 KINKS = (sympy.Max, sympy.Min, sympy.Abs)
 SOFTNESS = sympy.Symbol("softness", positive=True)
 
@@ -27,6 +35,7 @@ ARITHMETIC: Operations = {
 NUMPY: Operations = {
     **ARITHMETIC,
     **{getattr(sympy, name): getattr(np, name) for name in SMOOTH_FUNCTIONS},
+    **SPECIAL,
     sympy.Pow: lambda base, exponent: np.asarray(base) ** exponent,
     sympy.Max: lambda *args: functools.reduce(np.maximum, args),
     sympy.Min: lambda *args: functools.reduce(np.minimum, args),
@@ -39,7 +48,7 @@ NUMPY: Operations = {
 def interpret(expr: sympy.Expr, known: dict[Any, Any], operations: Operations = NUMPY) -> Any:
     """Evaluate ``expr``. ``known`` gives the symbols' values and collects those of the parts."""
     if expr not in known:
-        if expr.is_Number or expr.is_NumberSymbol:
+        if expr.is_Number or expr.is_NumberSymbol or (expr.func in SPECIAL and expr.is_number):
             known[expr] = float(expr)
         else:
             operands = [interpret(operand, known, operations) for operand in expr.args]

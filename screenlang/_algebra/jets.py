@@ -14,6 +14,8 @@ import numpy as np
 
 from screenlang_backends.records import Array
 
+from . import special
+
 _LOG2, _LOG10 = np.log(2), np.log(10)
 
 # The first and second derivatives, from the argument x and the value f.
@@ -35,6 +37,7 @@ _DERIVATIVES: dict[Any, Callable[[Any, Any], tuple[Any, Any]]] = {
     np.sinh: lambda x, f: (np.cosh(x), f),
     np.cosh: lambda x, f: (np.sinh(x), f),
     np.tanh: lambda x, f: (1 - f**2, -2 * f * (1 - f**2)),
+    **special.DERIVATIVES,
 }
 KINKED = (np.maximum, np.minimum, np.fmax, np.fmin, np.absolute, np.fabs)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from .special import AS_SYMPY
 from .symbolic import SYMPY
 from .tape import Term, replay
 
@@ -25,7 +26,7 @@ _INFIX: dict[Any, str] = {
     np.logical_or: r"\vee",
 }
 RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "="}
-_SHOWN: dict[Any, Any] = SYMPY | {np.absolute: sympy.Abs, np.fabs: sympy.Abs}
+_SHOWN: dict[Any, Any] = SYMPY | AS_SYMPY | {np.absolute: sympy.Abs, np.fabs: sympy.Abs}
 _SPECIAL = {"\\": r"\backslash", "^": r"\hat{}", "~": r"\sim", "<": r"\lt", ">": r"\gt", " ": "\\ "}
 
 

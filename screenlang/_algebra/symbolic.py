@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -73,8 +73,9 @@ class Translator:
     ``domain`` collects the expressions that a root or a logarithm needs to be non-negative.
     """
 
-    def __init__(self, scope: Scope) -> None:
+    def __init__(self, scope: Scope, operations: Mapping[Any, Callable[..., Any]] = SYMPY) -> None:
         self._scope = scope
+        self._operations = operations
         self.variables = tuple(sympy.Symbol(f"y{k}", real=True) for k in range(len(scope.choices)))
         self.data: dict[sympy.Symbol, Any] = {}
         self.domain: list[sympy.Expr] = []
@@ -107,7 +108,9 @@ class Translator:
                 options.append(self._convert(branch, what, {}))
                 self.domain[known:] = [share * needed for needed in self.domain[known:]]
             return self._only_for(chosen, *options) + self._only_for(1 - chosen, *options[::-1])
-        if operation not in SYMPY:
+        if operation is np.logical_xor:
+            raise ModelError(f"{what} applies ^ to a decision variable. Write a power with **.")
+        if operation not in self._operations:
             raise ModelError(
                 f"{what} applies {operation.__name__} to a decision variable, and the result may "
                 "jump or has no known derivative. Use arithmetic, powers, np.exp, np.log, np.sqrt "
@@ -119,7 +122,7 @@ class Translator:
         elif operation in (np.power, np.float_power) and CHOICE not in term.args[1].roles:
             fractional = self._translate(term.args[1] % 1 != 0, what, done)
             self.domain.append(fractional * operands[0])
-        return SYMPY[operation](*operands)
+        return self._operations[operation](*operands)
 
     def _only_for(self, share: sympy.Expr, branch: sympy.Expr, other: sympy.Expr) -> sympy.Expr:
         """Return share · branch, with its roots and logarithms defined where the share is zero."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -153,7 +154,8 @@ class Scope:
             except Exception as error:
                 failures.append(error)
         # What fails even on single rows is the user's own error, and no limit of tracing.
-        raise _explain(what, failures[-1 if roles == (TYPE,) else 0]) from failures[0]
+        failure = failures[-1 if roles == (TYPE,) else 0]
+        raise _explain(what, failure, self.table.columns[0]) from failures[0]
 
     def _record(self, role: str, what: str, read: Callable[[Any], Any] | None = None) -> Record:
         def symbol(name: Any) -> Term:
@@ -207,7 +209,21 @@ def require_signature(function: Any, what: str, parameters: str) -> None:
         return
 
 
-def _explain(what: str, error: Exception) -> ModelError:
+def _explain(what: str, error: Exception, a_column: Any) -> ModelError:
+    if "'Record'" in str(error):
+        return ModelError(
+            f"{what} treats a whole record as a number. "
+            f"Read one of its fields, as in lambda t: t[{a_column!r}]."
+        )
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    from_a_distribution = any(
+        f.f_globals.get("__name__", "").startswith("scipy.stats") for f in frames
+    )
+    if isinstance(error, Untraceable) and from_a_distribution:
+        return ModelError(
+            f"{what} cannot be read as a formula: it calls scipy.stats on a variable. "
+            "Write the formula out, such as np.exp(-x**2 / 2) / np.sqrt(2 * np.pi)."
+        )
     if isinstance(error, Untraceable):
         return ModelError(f"{what} cannot be read as a formula: {error}.")
     return ModelError(

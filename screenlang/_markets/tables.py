@@ -70,9 +70,10 @@ class Side:
             )
         values = values + np.zeros(len(self))
         if (k := first_true(~np.isfinite(values))) is not None:
-            raise ModelError(
-                f"{what} is {_shown(values[k])} for {self.name(k)}. Give a finite number."
-            )
+            remedy = "Give a finite number"
+            if what == "capacity" and values[k] == np.inf:
+                remedy += ": as many seats as agents never run out"
+            raise ModelError(f"{what} is {_shown(values[k])} for {self.name(k)}. {remedy}.")
         return values
 
 
@@ -114,7 +115,16 @@ def as_array(given: Any, what: str) -> Any:
     plain = given.to_numpy() if isinstance(given, pd.DataFrame) else given
     if isinstance(plain, np.ndarray) and plain.dtype.kind in "biuf":
         return np.asarray(plain)
-    return real_array(given, what)
+    try:
+        return real_array(given, what)
+    except ModelError:
+        if isinstance(given, pd.DataFrame) and isinstance(given.iat[0, 0], str):
+            column = quote(given.columns[0])
+            raise ModelError(
+                f"{what} must be real numbers, and its column {column} has text. "
+                f"If those are the agents' names, use .set_index({column})."
+            ) from None
+        raise
 
 
 def aligned(given: Any, sides: list[Side], what: str) -> Any:
@@ -122,6 +132,11 @@ def aligned(given: Any, sides: list[Side], what: str) -> Any:
     table = as_array(given, what)
     shape = tuple(map(len, sides))
     if isinstance(given, pd.DataFrame) and len(sides) == 2:
+        agents = set(sides[0].labels)
+        if sides[0].named and agents == set(given.columns) != set(given.index):
+            raise ModelError(
+                f"{what} has the agents as its columns. Transpose it: it must be agents by goods."
+            )
         table = table[sides[0].order(given.index, what)][:, sides[1].order(given.columns, what)]
     if table.shape != shape:
         turned = " Transpose it." if table.shape == shape[::-1] else ""

@@ -62,10 +62,16 @@ class ProjectionSolution(Solution):
     def _story(self) -> list[str]:
         problem, kind = self._statement.problem, self._statement.kind
         moved = np.abs(self._values - problem.target).max()
-        return [
+        lines = [
             f"The {kind} function on {counted(len(self._values), 'point')} is within {moved:.4g} "
             "of the target's values."
         ]
+        if self._statement.flattens and np.ptp(problem.target):
+            lines.append(
+                "No gradient is given, so slopes are pulled towards zero. "
+                "To fit the values alone, pass gradient_weight=0."
+            )
+        return lines
 
     def _views(self) -> Mapping[str, Callable[..., None]]:
         from . import plots

@@ -40,6 +40,7 @@ class Statement:
         if not (alpha.any() or beta.any()):
             raise ModelError("value_weight and gradient_weight are both zero. Make one positive.")
         gradient = self._gradient(given, needed=bool(alpha.any()))
+        self.flattens = given["gradient"] is None and alpha.any() and not gradient.any()
         lower, upper = self._bounds(given, target)
         box = self._slope_bounds(given)
 

@@ -69,14 +69,24 @@ def _certificate(
     """Give a bound where the action is given and the problem convex, and else a residual."""
     statement, scale = compiled.statement, compiled.scale
     free = isinstance(statement.shape, FreeForm)
-    pointwise = lagrangian.pointwise_gain()
     if compiled.concave and statement.target is not None:
+        pointwise = lagrangian.pointwise_gain()
         bound = float(objective + pointwise + lagrangian.prices @ lagrangian.slack)
         # This bounds every wage, so it certifies a spline only where that is as good as any.
         if abs(bound - objective) <= tol * scale or (free and pointwise < 1e-2 * scale):
             return Certificate(violation, bound, abs(bound - objective) / scale, scale=scale)
-    residual = pointwise if free else spline_gain(compiled, lagrangian)
-    residual += np.abs(lagrangian.prices * lagrangian.slack).sum()
+    residual = _wage_gain(compiled, lagrangian)
     if statement.target is None:
-        residual += lagrangian.action_gain(tol)
+        moving = residual + lagrangian.action_gain(tol)
+        if moving > tol * scale:
+            for other in lagrangian.for_leaving_an_end():
+                moving = min(moving, _wage_gain(compiled, other) + other.action_gain(tol))
+        residual = max(residual, moving)
     return Certificate(violation, None, None, or_infinite(residual / scale), scale)
+
+
+def _wage_gain(compiled: Compiled, lagrangian: Lagrangian) -> float:
+    """Return what changing the wage could add to first order, and the worth of any slack."""
+    free = isinstance(compiled.statement.shape, FreeForm)
+    gain = lagrangian.pointwise_gain() if free else spline_gain(compiled, lagrangian)
+    return or_infinite(gain + np.abs(lagrangian.prices * lagrangian.slack).sum())

@@ -22,7 +22,8 @@ from screenlang_backends.wages.problem import (
 
 from .._algebra.curvature import Curvature
 from .._algebra.monotone import change_of
-from .._algebra.symbolic import Translator
+from .._algebra.special import AS_SYMPY
+from .._algebra.symbolic import SYMPY, Translator
 from .._errors import ModelError
 from .shapes import FreeForm, Spline
 from .statement import Statement
@@ -55,8 +56,9 @@ class Compiled:
 
 def compile_statement(statement: Statement) -> Compiled:
     translator = Translator(statement.scope)
-    translator.variables = (WAGE, OUTPUT, ACTION)
-    density = _smooth(translator, statement, "density")
+    with_special = Translator(statement.scope, SYMPY | AS_SYMPY)
+    translator.variables = with_special.variables = (WAGE, OUTPUT, ACTION)
+    density = _smooth(with_special, statement, "density")
     agent = _smooth(translator, statement, "agent")
     principal = _smooth(translator, statement, "principal")
     minimum = -np.inf if statement.shape.minimum is None else float(statement.shape.minimum)

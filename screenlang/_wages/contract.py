@@ -21,7 +21,8 @@ class Contract:
     def __init__(self, compiled: Compiled, answer: WageAnswer) -> None:
         self._statement, self._typical = compiled.statement, compiled.problem.typical_wage
         self.answer = answer
-        self.nodes, self.weights = fine_rule(answer.breaks, compiled.statement.panels)
+        breaks = np.union1d(answer.breaks, answer.cuts)
+        self.nodes, self.weights = fine_rule(breaks, compiled.statement.panels)
         self.wage = answer.wage(self.nodes)
         self.chances = self.weights * self._statement.density(self.nodes, answer.action)
 

@@ -68,25 +68,51 @@ def refuse_if_ever_harsher_penalty(compiled: Compiled, seconds: float) -> None:
 
 def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
     """Raise if not even lotteries over a wide ladder of wages would do."""
-    statement, problem = compiled.statement, compiled.problem
-    ladder = problem.wage_unit * np.geomspace(1e-3, 1e5, 60)
-    wages = np.r_[problem.floor, problem.typical_wage - ladder, problem.typical_wage + ladder]
-    wages = wages[wages >= max(problem.floor, problem.typical_wage - ladder[-1])]
+    statement, wages = compiled.statement, _ladder(compiled)
+    best = _highest_utility(compiled, wages, seconds)
+    if best == -np.inf:
+        raise InfeasibleError(
+            f"The action {statement.target:g} cannot be implemented: under every wage from "
+            f"{wages[0]:.3g} to {wages[-1]:.3g}, the agent prefers another. "
+            "Choose another target_action, or lower the wage's minimum."
+        )
+    if statement.outside is None or not best < statement.outside:
+        return
+    # If harsher penalties are allowed than the ladder has, its own lowest must be of no use.
+    if compiled.bottomless or wages[0] > compiled.problem.floor:
+        milder = _highest_utility(compiled, wages[1:], seconds)
+        if not best - milder < 1e-6 * compiled.utility_unit:
+            return
+    raise InfeasibleError(
+        f"No contract gives the agent the outside option {statement.outside:g}: "
+        f"the highest reachable is {best:.6g}, with wages up to {wages[-1]:.3g}. Lower it."
+    )
+
+
+def _ladder(compiled: Compiled) -> Array:
+    """Return rising wages, over as wide a range of utility as a linear program can resolve."""
+    problem, agent = compiled.problem, compiled.statement.agent
+    steps = problem.wage_unit * np.geomspace(1e-3, 1e5, 60)
+    wages = np.unique(
+        np.r_[problem.floor, problem.typical_wage - steps, problem.typical_wage + steps]
+    )
+    actions = np.linspace(*problem.actions, 41)[:, None]
+    utility, typical = agent.table(wages, actions), agent.table(problem.typical_wage, actions)
+    resolved = (np.abs(utility - typical) < 1e7 * compiled.utility_unit).all(axis=0)
+    # An agent so rich that effort costs nothing would seem willing to take any action.
+    minds_effort = np.ptp(utility, axis=0) >= 1e-5 * np.ptp(typical)
+    sated = ~minds_effort & (wages > problem.typical_wage)
+    return wages[(wages >= problem.floor) & resolved & ~sated]
+
+
+def _highest_utility(compiled: Compiled, wages: Array, seconds: float) -> float:
+    """Bound the agent's utility: −∞ if the action cannot be had, and NaN if nothing is proved."""
     model = _kindest_lottery(compiled, wages)
     try:
         found = model.solve("dantzig-wolfe", 1e-6, max(seconds, 0), strict=False, progress=False)
     except InfeasibleError:
-        raise InfeasibleError(
-            f"The action {statement.target:g} cannot be implemented: "
-            f"under every wage up to {wages.max():.3g}, the agent prefers another. "
-            "Choose another target_action, or lower the wage's minimum."
-        ) from None
-    best = found.certificate.bound
-    if statement.outside is not None and best is not None and best < statement.outside:
-        raise InfeasibleError(
-            f"No contract gives the agent the outside option {statement.outside:g}: "
-            f"the highest reachable is {best:.6g}, with wages up to {wages.max():.3g}. Lower it."
-        )
+        return -np.inf
+    return np.nan if found.certificate.bound is None else found.certificate.bound
 
 
 def _kindest_lottery(compiled: Compiled, wages: Array) -> MoralHazard:
@@ -103,11 +129,10 @@ def _kindest_lottery(compiled: Compiled, wages: Array) -> MoralHazard:
             constraints.append(IC())
     column = actions[:, None]
     nodes, weights = rule(np.array(statement.outputs), statement.panels)
-    fall = statement.agent(problem.typical_wage, column) - statement.agent.table(wages, column)
     return MoralHazard(
         actions=actions,
         outputs=nodes,
-        consumption=wages[(np.abs(fall) < 1e7 * compiled.utility_unit).all(axis=0)],
+        consumption=wages,
         probability=statement.density.table(nodes, column) * weights,
         normalize=True,
         agent=lambda c, a: statement.agent(c, a),

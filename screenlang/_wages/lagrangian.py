@@ -18,13 +18,13 @@ class Lagrangian:
     ``in_wage`` is its derivative in the wage at each of the contract's nodes.
     """
 
-    def __init__(self, compiled: Compiled, contract: Contract) -> None:
+    def __init__(self, compiled: Compiled, contract: Contract, prices: Array | None = None) -> None:
         self._compiled, self.contract = compiled, contract
         statement, problem, action = compiled.statement, compiled.problem, contract.answer.action
         deviations = np.empty(0)
         if statement.incentives == "global":
             deviations = np.clip(contract.answer.deviations, *statement.actions)
-        self.prices = self._valid_prices(len(deviations))
+        self.prices = self._valid_prices(len(deviations)) if prices is None else prices
 
         # A name such as u_ca is a derivative: here of utility, in the wage and in the action.
         f, (_, f_a), (_, (_, f_aa)) = statement.density.jet(contract.nodes, action)
@@ -38,7 +38,7 @@ class Lagrangian:
         steep = action in problem.steep_ends
         v_a = 0.0 if steep else base_a + contract.weights @ (gain * f_a + gain_a * f)
         v_aa = base_aa + contract.weights @ (gain * f_aa + 2 * gain_a * f_a + gain_aa * f)
-        self._singular = not np.isfinite(v_aa)
+        self._bend = float(v_aa)
 
         utilities = contract.utility(np.r_[action, deviations])
         surplus = 0.0 if statement.outside is None else utilities[0] - statement.outside
@@ -80,6 +80,21 @@ class Lagrangian:
         room = np.where(slope > 0, _REACH * size, np.minimum(wage - problem.floor, _REACH * size))
         return float(contract.weights @ np.where(room > 0, np.abs(slope) * room, 0.0))
 
+    def for_leaving_an_end(self) -> list[Lagrangian]:
+        """Return other multipliers, under which moving in from an end of the actions gains nothing.
+
+        At an end V′(a) need only point outwards, which limits its price's sign. Any other action
+        needs V′(a) = 0, so a move is judged without that limit.
+        """
+        compiled, action = self._compiled, self.contract.answer.action
+        statement = compiled.statement
+        if action not in statement.actions or statement.incentives == "none" or not self._bend < 0:
+            return []
+        balanced = self.prices.copy()
+        balanced[1] -= self._in_action / (compiled.problem.span * self._bend)
+        without_participation = np.r_[0.0, balanced[1:]]
+        return [Lagrangian(compiled, self.contract, p) for p in (balanced, without_participation)]
+
     def action_gain(self, tol: float) -> float:
         """Return what moving the action could add, to first order."""
         low, high = self._compiled.statement.actions
@@ -87,6 +102,8 @@ class Lagrangian:
         # At an end where utility is not level, or bends infinitely, any other action needs a
         # different contract.
         cornered = action in (low, high) and self._compiled.statement.incentives != "none"
-        if cornered and (self._singular or abs(self.slack[1]) > tol * self._compiled.utility_unit):
+        if cornered and (
+            not np.isfinite(self._bend) or abs(self.slack[1]) > tol * self._compiled.utility_unit
+        ):
             return 0.0
         return abs(self._in_action) * (high - action if self._in_action > 0 else action - low)

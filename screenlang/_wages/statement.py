@@ -130,7 +130,8 @@ class Statement:
         while True:
             mass = masses(2 * panels)
             panels = 2 * panels
-            change = np.abs(mass - coarse).max()
+            last_change = np.abs(mass - coarse)
+            change = last_change.max()
             # At a singular end, as of q^(a − 1), more panels gain little, so ask for less.
             slow = before / 20 < change < 3e-8
             settled = (change < 1e-10 or slow) and np.abs(mass - 1).max() < _LOST_MASS
@@ -139,10 +140,18 @@ class Statement:
             coarse, before = mass, change
         if np.abs(mass - 1).max() >= _LOST_MASS:
             worst = np.argmax(np.abs(mass - 1))
+            # The estimate is still moving by enough to account for the difference.
+            if abs(mass[worst] - 1) < 100 * last_change[worst]:
+                raise ModelError(
+                    f"The density cannot be integrated at action {actions[worst, 0]:.6g}: "
+                    "it jumps, is infinite somewhere, or has a very narrow peak. "
+                    "Narrow the actions or the outputs, or use sl.MoralHazard with normalize=True."
+                )
             raise ModelError(
                 f"The density has mass {mass[worst]:.7g}, not 1, on the outputs {self.outputs} "
                 f"at action {actions[worst, 0]:.6g}. Lost mass would act as a false incentive. "
-                "Widen the outputs, or divide the density by its mass."
+                "Widen the outputs, or divide the density by its mass, "
+                "for which scipy.special.ndtr is the normal distribution function."
             )
         return int(np.clip(2 * panels, 6, _MOST_PANELS)) if settled else 64
 

@@ -64,7 +64,8 @@ def _participation_wage(statement: Statement, action: float, lowest: float, spre
         fallback = lowest + spread if bounded else spread
     wages = lowest + _LADDER if bounded else np.r_[-_LADDER[::-1], _LADDER]
     outside = -np.inf if statement.outside is None else statement.outside
-    return _crossing(wages, statement.agent.table(wages, action) >= outside, fallback)
+    enough = statement.agent.table(wages, action) >= outside
+    return _crossing(wages, enough, fallback) if enough.any() else max(fallback, spread)
 
 
 def _crossing(candidates: Array, holds: Mask, default: float) -> float:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import copy
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,7 @@ _AGENT, _GOOD, _RATING = (
         "rating|score|value|utility|utilities|preference",
     )
 )
+_RANK = re.compile(r"(.*[ _])?(rank|ranking|choice|priority|position)s?", re.I)
 _SEATS = re.compile(r"capacity|capacities|seats|places|quota|supply", re.I)
 _SUMMARY = re.compile(r"(grand |row |column )?(total|sum|mean|average)s?:?", re.I)
 _ID = re.compile(r"(.*[ _])?id", re.I)
@@ -43,7 +46,8 @@ class Reading:
 
     def market(self, ratings: Path, goods_ratings: Path | None, capacity: Path | None) -> Market:
         utility = self._ratings(ratings)
-        theirs = seats = None
+        theirs = None
+        seats: Any = None
         if goods_ratings:
             theirs = self._ratings(goods_ratings)
             if _shared(theirs.T, utility) > _shared(theirs, utility):
@@ -51,7 +55,9 @@ class Reading:
             rows = _order(theirs.index, utility.index, goods_ratings, ratings, "agent")
             columns = _order(theirs.columns, utility.columns, goods_ratings, ratings, "good")
             theirs = theirs.to_numpy()[np.ix_(rows, columns)]
-        if capacity:
+        if capacity and str(capacity).isdecimal() and not capacity.exists():
+            seats = float(str(capacity))
+        elif capacity:
             seats = self._capacities(capacity)
             rows = _order(seats.index, utility.columns, capacity, ratings, "good")
             seats = seats.to_numpy()[rows]
@@ -194,6 +200,13 @@ def _from_rows(file: Sheet) -> tuple[pd.DataFrame, np.ndarray]:
     named = [None] * 3 if is_number(file.header[2]) else _named(file)
     others = (k for k in range(3) if k not in named)
     order = [next(others) if k is None else k for k in named]
+    if _RANK.fullmatch(name := file.header[order[2]]):
+        logging.getLogger("screenlang").warning(
+            "%s: %r is read as a rating, so a higher number is better. If 1 is the first choice, "
+            "turn the ranks into ratings first.",
+            file.path,
+            name,
+        )
     of_agents, of_goods = _labels(file, order[:2])
     i, agents = pd.factorize(pd.Index(of_agents))
     j, goods = pd.factorize(pd.Index(of_goods))

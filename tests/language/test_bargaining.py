@@ -1,6 +1,5 @@
 import pickle
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from pytest import approx
@@ -136,7 +135,6 @@ def test_the_plot_traces_the_frontier_through_the_solution():
     assert edge[:, 0] ** 2 + edge[:, 1] == approx(1, abs=1e-4) and np.ptp(edge[:, 0]) > 0.7
     assert threat.tolist() == [[0.2, 0]] and agreed[0] in edge
     assert CASES["one variable"][0]().solve().plot().axes[0].get_xlabel() == "player"
-    plt.close("all")
 
 
 @pytest.mark.parametrize(("top", "value"), [(1e10, 1), (1e6, 1e-3), (None, 1e-9)])

@@ -97,4 +97,4 @@ def solve(problem: WageProblem, control: Control, solver: str) -> Iterator[Answe
         polished = minimise_dual(found, nodes, weights, accuracy, steps=8)
         return polished or (found.multipliers, found(nodes))
 
-    return search(problem, control, solve_action)
+    return search(problem, control, solve_action, solve_action)

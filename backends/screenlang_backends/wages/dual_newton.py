@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..records import Answer, Array, Control, Mask
 from .free_form import search
-from .problem import WageProblem
+from .problem import WageProblem, cuts_around, rule
 from .schedule import Pointwise, Schedule
 
 
@@ -23,7 +24,8 @@ def refusal(problem: WageProblem) -> str | None:
 
 
 def solve(problem: WageProblem, control: Control) -> Iterator[Answer]:
-    return search(problem, control, functools.partial(minimise_dual, control=control))
+    plain = functools.partial(minimise_dual, control=control)
+    return search(problem, control, plain, functools.partial(plain, follow_kinks=True))
 
 
 class _Point(NamedTuple):
@@ -42,10 +44,11 @@ def minimise_dual(
     accuracy: float,
     steps: int = 80,
     control: Control | None = None,
+    follow_kinks: bool = False,
 ) -> tuple[Array, Array] | None:
     """Return the best multipliers and their wage, or None if the method gives out."""
     problem = guess.problem
-    dual = _Dual(guess, nodes, weights)
+    dual = (_ExactDual if follow_kinks else _Dual)(guess, nodes, weights)
     # A tiny ridge turns rounding in the multipliers into noise in the wage.
     accuracy = max(accuracy, 5e-16 / problem.ridge if problem.ridge else 0.0)
     point = dual.at(guess.multipliers, np.full(len(nodes), problem.typical_wage))
@@ -55,7 +58,9 @@ def minimise_dual(
             return None
         free = np.where(slack > 0, multipliers > dual.lower, multipliers < dual.upper)
         if np.abs(slack[free]).max(initial=0.0) <= accuracy:
-            return multipliers, wage
+            return multipliers, replace(guess, multipliers=multipliers)(
+                nodes
+            ) if follow_kinks else wage
         if control is not None and control.expired:
             return None
         point = dual.search(point, dual.direction(point, free))
@@ -121,3 +126,22 @@ class _Dual:
             else:
                 length = (short + long) / 2 if short else long / 5
         return point
+
+
+class _ExactDual(_Dual):
+    """The same on a rule that moves with the wage's kinks, which keeps the function smooth.
+
+    On a fixed rule it jumps whenever a node falls to a floor at which utility is very low.
+    """
+
+    def __init__(self, guess: Schedule, nodes: Array, weights: Array) -> None:
+        super().__init__(guess, nodes, weights)
+        self._guess, self._samples = guess, nodes
+
+    def at(self, multipliers: Array, near: Array) -> _Point:
+        schedule = replace(self._guess, multipliers=multipliers)
+        problem = schedule.problem
+        breaks = np.union1d(problem.outputs, schedule.kinks(self._samples))
+        nodes, self._weights = rule(np.union1d(breaks, cuts_around(breaks)), problem.panels)
+        self._pointwise = Pointwise(problem, schedule.action, schedule.deviations, nodes)
+        return super().at(multipliers, np.full(len(nodes), problem.typical_wage))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..records import Answer, Array, Control
-from .problem import WageAnswer, WageProblem, concluded, rule, values
+from .problem import WageAnswer, WageProblem, concluded, cuts_around, rule, values
 from .response import tempting
 from .schedule import Schedule
 
@@ -24,27 +24,33 @@ class _Unimplementable(Exception):
     pass
 
 
-def search(problem: WageProblem, control: Control, solver: Solver) -> Iterator[Answer]:
-    """Yield the best contract, and again on ever finer rules."""
-    for refinement in (1, 3):
-        finer = Search(replace(problem, panels=problem.panels * refinement), control, solver)
-        if problem.target is None:
-            best = finer.over_actions()
-        else:
-            best = finer.at(problem.target, finer.accuracy)
-        yield concluded(best, control)
-        if best is None:
-            return
+def search(
+    problem: WageProblem, control: Control, solver: Solver, graded_solver: Solver
+) -> Iterator[Answer]:
+    """Yield the best contract on a plain rule, and then on one that is graded towards its kinks."""
+    yield concluded(Search(problem, control, solver, graded=False).best(), control)
+    finer = replace(problem, panels=2 * problem.panels)
+    yield concluded(Search(finer, control, graded_solver, graded=True).best(), control)
 
 
 class Search:
     """Keeps each action's contract and the profit's slope there, to start the next from."""
 
-    def __init__(self, problem: WageProblem, control: Control, solver: Solver) -> None:
+    def __init__(
+        self, problem: WageProblem, control: Control, solver: Solver, graded: bool
+    ) -> None:
         self._problem, self._control, self._solver = problem, control, solver
+        self._graded = graded
         self.accuracy = max(1e-2 * control.tol, 1e-12)
         self._found: dict[float, WageAnswer] = {}
         self._slopes: dict[float, float] = {}
+
+    def best(self) -> WageAnswer | None:
+        target = self._problem.target
+        return self.over_actions() if target is None else self.at(target, self.accuracy)
+
+    def _cuts(self, breaks: Array) -> Array:
+        return cuts_around(breaks) if self._graded else np.empty(0)
 
     def _guess(self, action: float) -> tuple[Schedule, Array]:
         problem = self._problem
@@ -64,7 +70,7 @@ class Search:
         problem, control = self._problem, self._control
         schedule, breaks = self._guess(action)
         for _ in range(40):
-            nodes, weights = rule(breaks, problem.panels)
+            nodes, weights = rule(np.union1d(breaks, self._cuts(breaks)), problem.panels)
             if control.expired:
                 return None
             if (solved := self._solver(schedule, nodes, weights, accuracy / 10)) is None:
@@ -87,6 +93,7 @@ class Search:
             action=action,
             wage=schedule,
             breaks=breaks,
+            cuts=self._cuts(breaks),
             deviations=schedule.deviations,
             multipliers=schedule.multipliers,
             profit=profit,

@@ -35,6 +35,12 @@ def rule(breaks: Array, panels: int) -> tuple[Array, Array]:
     return (breaks[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
 
+def cuts_around(breaks: Array) -> Array:
+    """Return points that close in on each break, where a wage may leave its floor very steeply."""
+    distances = np.diff(breaks)[:, None] * 100.0 ** -np.arange(1, 7)
+    return np.r_[breaks[:-1, None] + distances, breaks[1:, None] - distances].ravel()
+
+
 def values(expr: sympy.Expr, orders: list[str], **at: Any) -> list[Any]:
     """Evaluate derivatives of ``expr``, each named by its variables, as in ["", "c", "ca"]."""
     constants, steps, wanted = _plan(expr, *orders)
@@ -139,7 +145,8 @@ class WageAnswer(Answer):
     """``wage`` is smooth between the ``breaks``, which include both ends.
 
     ``multipliers`` are those of V(a) ≥ outside, of span · V′(a) = 0, and of V(a) ≥ V(b) for each b
-    in ``deviations``. ``path`` has μ, the action and the profit along a homotopy.
+    in ``deviations``. ``cuts`` are more places at which to split a quadrature rule. ``path`` has μ,
+    the action and the profit along a homotopy.
     """
 
     action: float
@@ -148,6 +155,7 @@ class WageAnswer(Answer):
     deviations: Array
     multipliers: Array
     profit: float
+    cuts: Array = field(default_factory=lambda: np.empty(0))
     path: Array = field(default_factory=lambda: np.empty((0, 3)))
 
 

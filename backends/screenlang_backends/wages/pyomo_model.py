@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..formula import interpret
+from ..formula import SPECIAL, interpret
 from ..records import Answer, Array, Control, Unsuitable
 from ..reference import pyomo_solvers
 from ..reference.pyomo_terms import OPERATIONS
@@ -86,6 +86,8 @@ def export(problem: WageProblem) -> Any:
 def refusal(problem: WageProblem, solver: str) -> str | None:
     if problem.spline is None:
         return "it takes only a spline wage"
+    if any(not part.is_number for part in problem.density.atoms(*SPECIAL)):
+        return "Pyomo has no error function or gamma function"
     if solver == "highs":
         return "HiGHS cannot take a nonlinear program"
     return pyomo_solvers.missing(solver)

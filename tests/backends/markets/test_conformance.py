@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+import checking
 import screenlang as sl
 from market_cases import MARKETS, market
 from market_oracle import capacities, optimum, utilities
@@ -15,12 +16,7 @@ from screenlang_backends.registry import BACKENDS
 NAMES = [backend.name for backend in BACKENDS["markets"]]
 
 
-def solved(model, backend, **options):
-    try:
-        return model.solve(backend, **options)
-    except sl.BackendError as refusal:
-        assert backend.endswith(("highs", "ipopt", "pounce"))
-        pytest.skip(str(refusal).split(". ")[0])
+solved = functools.partial(checking.solved, may_refuse=("highs", "ipopt", "pounce"))
 
 
 @functools.cache

@@ -1,10 +1,13 @@
 """Every backend agrees with the single linear program in plain SciPy."""
 
+import functools
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
+import checking
 import screenlang as sl
 from moral_hazard_cases import effort, random_model, single_program
 from screenlang_backends.registry import BACKENDS
@@ -12,12 +15,7 @@ from screenlang_backends.registry import BACKENDS
 NAMES = [backend.name for backend in BACKENDS["moral hazard"]]
 
 
-def solved(model, backend):
-    try:
-        return model.solve(backend)
-    except sl.BackendError as refusal:
-        assert backend.endswith(("ipopt", "pounce"))
-        pytest.skip(str(refusal).split(". ")[0])
+solved = functools.partial(checking.solved, may_refuse=("ipopt", "pounce"))
 
 
 def assert_matches(model, backend, expected):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+import checking
 import screenlang as sl
 from screening_cases import CONVEX, KINKED, NONCONVEX, line, with_constraints
 from screenlang_backends.registry import BACKENDS
@@ -13,12 +14,9 @@ from screenlang_backends.registry import BACKENDS
 NAMES = [backend.name for backend in BACKENDS["screening"]]
 
 
-def solved(model, backend):
-    try:
-        return model.solve(backend)
-    except sl.BackendError as refusal:
-        assert backend != "interior"
-        pytest.skip(str(refusal).split(". ")[0])
+solved = functools.partial(
+    checking.solved, may_refuse=tuple(name for name in NAMES if name != "interior")
+)
 
 
 @functools.cache

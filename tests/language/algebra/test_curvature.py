@@ -67,7 +67,7 @@ def test_convex_functions_are_recognised(expr, box):
         (x**2 - sympy.Float(1e-200) * (sympy.Float(1e-200) * x + 1) ** 3 * exp(x), POSITIVE),
     ],
 )
-def test_others_are_not(expr, box):
+def test_what_is_not_convex_is_not_proved_so(expr, box):
     assert not proved(expr, box)
 
 

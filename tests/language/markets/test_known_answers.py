@@ -21,7 +21,7 @@ def test_the_papers_ten_by_ten_market(example, backend):
 
 
 @pytest.mark.parametrize(("n", "value"), [(200, 332.77894), (500, 911.79276), (2000, 4067.5561)])
-def test_the_common_value_family(n, value):
+def test_common_values_reach_the_reference_optimum(n, value):
     solution = sl.Market(common_value(n)).solve(tol=1e-8)
     assert solution.objective == approx(value, rel=3e-8)
     assert solution.allocation.nnz < 3 * n
@@ -29,7 +29,7 @@ def test_the_common_value_family(n, value):
 
 @pytest.mark.parametrize("backend", ["auto", "pdhg"])
 @pytest.mark.parametrize(("two_sided", "value"), [(False, -23.14025), (True, 82.65578)])
-def test_students_and_project_centres(data, two_sided, value, backend):
+def test_students_and_project_centres_reach_the_reference_optimum(data, two_sided, value, backend):
     students, centres, seats = (
         pd.read_csv(data / "wpi-2017" / f"{name}.csv", index_col=0)
         for name in ("student_preference", "project_preference", "project_capacity")

@@ -3,7 +3,6 @@
 import pickle
 import tracemalloc
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -286,7 +285,6 @@ def test_every_view_draws_with_labelled_axes(case, n, kind):
     figure = market(case, n).solve().plot(kind)
     figure.canvas.draw()
     assert figure.axes[0].get_xlabel() and figure.axes[0].get_ylabel()
-    plt.close(figure)
 
 
 @pytest.mark.parametrize(
@@ -367,3 +365,32 @@ def test_auto_resolves_very_thin_gains():
     best = optimum({"utility": values}, values.shape)[1]
     solution = sl.Market(values, disagreement=best * (1 - 1e-6)).solve()
     assert solution.table.utility.to_numpy() == approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"utility": RATINGS.rename_axis("who").reset_index()}, r"set_index\('who'\)"),
+        ({"goods_utility": RATINGS.T}, "Transpose it"),
+        ({"capacity": [1, 1, np.inf]}, "'den'.*as many seats as agents"),
+        ({"capacity": [1, 1]}, r"shape \(2,\), and there are 3 goods"),
+        ({"capacity": [1, 3, -1]}, "negative.*'den'"),
+        ({"unit_demand": "yes"}, "True or False"),
+        ({"utility": np.ones((2, 2, 2)), "unit_demand": False}, "need unit demand"),
+        ({"utility": np.ones((2, 2, 2)), "capacity": [1, 1, 1]}, "2 kinds of goods"),
+        ({"utility": sp.csr_array(1j * np.eye(2))}, "real numbers"),
+        ({"utility": sp.csr_array(-np.eye(2))}, "negative.*agent 0 and good 0"),
+        ({"utility": np.ma.masked_equal(np.eye(2), 0)}, "NaN for agent 0 and good 1"),
+        ({"endowment": ["loft", "den"]}, "2 goods for 3 agents"),
+    ],
+)
+def test_a_table_in_the_wrong_form_is_told_the_right_one(arguments, message):
+    with pytest.raises(sl.ModelError, match=message):
+        sl.Market(**{"utility": RATINGS} | arguments)
+
+
+def test_a_large_allocation_is_drawn_in_the_order_of_the_main_goods():
+    favourite = np.random.default_rng(0).permutation(300)
+    ax = sl.Market(1 + 9 * np.eye(300)[favourite]).solve().plot().axes[0]
+    goods, rows = ax.collections[0].get_offsets().T
+    assert goods.tolist() == rows.tolist()

@@ -24,7 +24,7 @@ def fitted(**arguments):
 
 @pytest.mark.parametrize("backend", ["interior", "dykstra"])
 @pytest.mark.parametrize(("b", "expected"), [(None, 4.04062e-5), (CURVED, 0.0585844)])
-def test_the_wells(backend, b, expected):
+def test_the_wells_project_to_the_reference_distance(backend, b, expected):
     solution = sl.Projection(points=square(11), target=wells, b=b).solve(backend)
     assert solution.status == "optimal"
     assert solution.objective == approx(expected, rel=2e-6)
@@ -122,7 +122,7 @@ def test_the_regularised_monopolist_tends_to_the_screening_model(example):
     assert errors[0] > 5 * errors[1] > 250 * errors[2]
 
 
-def test_repeated_and_collinear_points():
+def test_points_may_repeat_or_be_collinear():
     t = np.array([0, 1, 1, 2, 3, 3.0])
     for points in (t, np.c_[t, 2 * t + 1], np.c_[t, 0 * t, -t]):
         values, _ = fitted(points=points, target=[9, 0, 2, 0, 4, 6], gradient_weight=0)
@@ -131,7 +131,7 @@ def test_repeated_and_collinear_points():
     assert fitted(points=[2.0], target=[3])[0] == approx([3])
 
 
-def test_bounds_and_fixed_points():
+def test_a_fit_keeps_to_bounds_and_fixed_points():
     line = {"points": sl.grid(x=[0, 1, 2]), "gradient_weight": 0}
     assert fitted(**line, target=[0, 3, 0], fixed=lambda p: p.x != 1)[0] == approx(
         [0, 0, 0], abs=1e-7

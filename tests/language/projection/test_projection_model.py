@@ -10,6 +10,7 @@ import pytest
 from pytest import approx
 
 import screenlang as sl
+from checking import status
 from projection_cases import CURVED, regression, saddle, square
 from screenlang_backends.projection import interior
 from screenlang_backends.records import Control
@@ -84,9 +85,7 @@ def test_the_check_refuses_spoiled_answers(built):
             replace(good, flow=0 * good.flow),
             replace(good, values=built._statement.problem.target, slopes=built._problem.gradient),
         ]
-        statuses = [
-            built._judge(answer, 1e-6).certificate._status(1e-6) for answer in [good, *spoiled]
-        ]
+        statuses = [status(built, answer) for answer in [good, *spoiled]]
     assert statuses == ["optimal"] + ["inaccurate"] * 4
 
 
@@ -113,7 +112,7 @@ def test_a_model_and_its_solution_can_be_stored():
 
 
 @pytest.mark.parametrize(("width", "label"), [(1, "x1"), (2, "x1"), (3, "target")])
-def test_plots(width, label):
+def test_a_plot_suits_the_number_of_dimensions(width, label):
     solution = regression(20, width).solve()
     assert solution.plot().axes[0].get_xlabel() == label
     assert solution.plot("target").axes[0].get_xlabel() == "x1"
@@ -135,7 +134,7 @@ def test_a_series_by_axis_is_read_by_its_labels():
 
 
 @pytest.mark.parametrize("points", [range(3), pd.Series([0, 1, 2]), pd.Index([0, 1, 2])])
-def test_points_and_slopes_on_a_line(points):
+def test_a_line_takes_any_sequence_of_points(points):
     fit = sl.Projection(points=points, target=[0, 1, 4], gradient=lambda p: 2 * p.x).solve()
     assert fit.table.d_x.tolist() == approx([0, 2, 4], abs=1e-3)
 
@@ -154,3 +153,20 @@ def test_a_huge_value_does_not_blur_an_envelope(huge):
 def test_a_huge_value_at_the_edge_stays():
     found = sl.envelope(range(5), [0, 1e4, 1, 2, 1e4]).solve(time_limit=20)
     assert found.table.value.tolist() == approx([0, 0.5, 1, 2, 1e4], abs=1e-2)
+
+
+def test_changing_an_argument_afterwards_changes_no_copy():
+    slopes, shift = pd.DataFrame({"x": [0.0, 2, 4]}), [0.0]
+    built = sl.Projection(points=range(3), target=lambda p: p.x**2 + shift[0], gradient=slopes)
+    slopes["x"], shift[0] = 9.0, 5.0
+    table = built.replace(value_weight=2).solve().table
+    assert (
+        approx(np.array([[0, 1, 4], [0, 2, 4]]), abs=1e-3) == table[["value", "d_x"]].to_numpy().T
+    )
+
+
+def test_a_fit_says_when_its_slopes_are_pulled_to_zero():
+    data = sl.Projection(points=range(3), target=[0, 1, 4])
+    assert "gradient_weight=0" in str(data.solve())
+    for changes in ({"gradient_weight": 0}, {"gradient": 0}, {"target": lambda p: p.x**2}):
+        assert "gradient_weight" not in str(data.replace(**changes).solve())

@@ -10,7 +10,7 @@ from wage_cases import FREE, gaussian, holmstrom, mixture, neutral
 
 
 @pytest.mark.parametrize("wage", [FREE, sl.Spline(1), sl.Spline(knots=[1, 3], minimum=0)])
-def test_holmstroms_closed_form(wage):
+def test_holmstroms_model_has_its_closed_form(wage):
     solution, q = holmstrom(wage).solve(), np.linspace(0, 3, 7)
     assert solution.status == "stationary"
     assert (solution.action, solution.objective) == approx((1 / 2, 3 / 16), abs=1e-6)
@@ -69,7 +69,7 @@ def test_a_failure_of_the_first_order_approach_is_reported(example):
     assert "first-order approach fails" in str(solution)
 
 
-def test_rogersons_conditions():
+def test_rogersons_conditions_are_told_apart():
     wavy = mixture(density=lambda q, a: 1 + a * np.cos(3 * np.pi * q) / 2)
     found = [list(model.solve().conditions.values()) for model in (mixture(), gaussian(), wavy)]
     assert found == [[True, True], [True, False], [False, True]]

@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import special, stats
+from scipy.integrate import quad
 
 import screenlang as sl
+from checking import status
 from wage_cases import CASES, FREE, holmstrom, mixture
 
 LOG = {"agent": lambda c, a: np.log(c) - a**2, "constraints": [sl.IC(), sl.IR(-1)]}
@@ -74,3 +77,133 @@ def test_a_spline_can_rest_where_marginal_utility_is_infinite(build):
 
 def test_a_concave_mixture_meets_rogersons_conditions():
     assert all(mixture(**ROOT).solve().conditions.values())
+
+
+def normal(q, a):
+    return np.exp(-((q - a) ** 2) / 2) / np.sqrt(2 * np.pi)
+
+
+def harsh(minimum, action):
+    return holmstrom(
+        sl.FreeForm(minimum),
+        outputs=(-7, 9),
+        actions=(0, 2),
+        density=normal,
+        agent=lambda c, a: -np.exp(-c) - a**2 / 2,
+        target_action=action,
+        constraints=[sl.IC(), sl.IR(-1)],
+    )
+
+
+@pytest.mark.parametrize("action", [0.5, 1.1, 1.23])
+def test_a_rare_and_harsh_penalty_beats_a_step_wage(action):
+    # Paying 5 above the output −4, and a penalty below it, meets V′(a) = 0 and IR.
+    penalty = np.log(action / (normal(-4, action) - normal(-7, action)))
+    assert penalty < 20
+    solution = harsh(-20, action).solve()
+    assert solution.status == "optimal"
+    assert solution.objective > action - 5
+    assert len(solution.knots) == 1
+
+
+def test_a_contract_that_needs_a_deeper_penalty_is_not_called_infeasible():
+    with pytest.raises((sl.NotConverged, sl.UnboundedError)):
+        harsh(None, 1.23).solve()
+
+
+@pytest.mark.parametrize("action", [0.65, 0.7, 0.75])
+def test_a_wage_that_leaves_its_floor_steeply_meets_its_constraints(action):
+    solution = holmstrom(
+        sl.FreeForm(0.1),
+        agent=lambda c, a: -1 / c - a**2 / 2,
+        target_action=action,
+        constraints=[sl.IC(), sl.IR(-1)],
+    ).solve()
+
+    def mean(weight):
+        def integrand(q):
+            return -weight(q) / solution.wage(q) * np.exp(-q / action) / action
+
+        return quad(integrand, 0, 20, points=solution.knots, epsabs=1e-7, limit=200)[0]
+
+    assert mean(lambda q: 1) - action**2 / 2 == approx(-1, abs=1e-6)
+    assert mean(lambda q: (q - action) / action**2) == approx(action, abs=1e-5)
+
+
+def test_an_action_that_only_a_sated_agent_would_take_is_infeasible():
+    # V′(a) = 0 needs a mean score of −a under some weights, and the score is above −1 / a.
+    model = holmstrom(
+        sl.FreeForm(-1),
+        outputs=(0, 40),
+        actions=(0.2, 1.5),
+        agent=lambda c, a: -np.exp(a**2 / 2 - c),
+        constraints=[sl.IC(), sl.IR(-1)],
+    )
+    assert model.replace(target_action=0.9).solve().status == "optimal"
+    with pytest.raises(sl.InfeasibleError, match="1.1 cannot be implemented"):
+        model.replace(target_action=1.1).solve()
+
+
+def limited_liability(wage, cost, **changes):
+    """Under the line w·q the agent takes w / (12 · cost), so profit is 1/2 + a/6 − 6·cost·a."""
+    return mixture(
+        wage,
+        density=lambda q, a: 1 + a * (2 * q - 1),
+        agent=lambda c, a: c - cost * a**2,
+        principal=lambda c, q: q - c,
+        **changes,
+    )
+
+
+@pytest.mark.parametrize("wage", [sl.Spline(1, 1, minimum=0), FREE])
+def test_no_effort_can_be_best_where_the_first_costs_the_agent_nothing(wage):
+    solution = limited_liability(wage, 1 / 4).solve()
+    assert (solution.action, solution.objective) == approx((0, 0.5), abs=1e-6)
+
+
+def test_no_effort_is_not_stationary_where_a_bonus_would_pay():
+    line = sl.Spline(1, 1, minimum=0)
+    idle = limited_liability(line, 1 / 50, target_action=0).solve()._answer
+    assert status(limited_liability(line, 1 / 50), idle) == "inaccurate"
+
+
+@pytest.mark.parametrize(
+    ("outputs", "density", "distribution"),
+    [
+        (
+            (0, 4),
+            lambda q, a: normal(q, a) / (special.ndtr(4 - a) - special.ndtr(-a)),
+            lambda a: stats.truncnorm(-a, 4 - a, a),
+        ),
+        (
+            (0, 20),
+            lambda q, a: 2 * normal(q, a) / (1 + special.erf(a / np.sqrt(2))),
+            lambda a: stats.truncnorm(-a, 20 - a, a),
+        ),
+        ((0, 40), lambda q, a: q ** (a - 1) * np.exp(-q) / special.gamma(a), stats.gamma),
+        ((0, 40), lambda q, a: q ** (a - 1) * np.exp(-q - special.gammaln(a)), stats.gamma),
+        (
+            (-20, 25),
+            lambda q, a: special.expit(q - a) * special.expit(a - q),
+            stats.logistic,
+        ),
+    ],
+)
+def test_a_density_may_use_special_functions(outputs, density, distribution):
+    # With utility 2√c the cost is (U/2)² + (marginal effort)² / (4 · Fisher's information).
+    action, step = 2.5, 1e-4
+    solution = holmstrom(
+        outputs=outputs,
+        actions=(2, 3),
+        density=density,
+        agent=lambda c, a: 2 * np.sqrt(c) - a**2 / 20,
+        target_action=action,
+        constraints=[sl.IC(first_order=True), sl.IR(10)],
+    ).solve()
+    below, above = distribution(action - step), distribution(action + step)
+    scores = distribution(action).expect(
+        lambda q: ((above.logpdf(q) - below.logpdf(q)) / (2 * step)) ** 2
+    )
+    cost = (10 + action**2 / 20) ** 2 / 4 + (action / 10) ** 2 / (4 * scores)
+    assert solution.status == "optimal"
+    assert solution.expected_wage == approx(cost, rel=1e-6)

@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import stats
 
 import screenlang as sl
+from checking import status
 from wage_cases import gaussian, holmstrom, mixture, neutral
 
 
@@ -17,6 +19,9 @@ from wage_cases import gaussian, holmstrom, mixture, neutral
         (lambda: holmstrom(density=lambda q, a: 1 / 20 + (q - 10) * a / 50), "density is negative"),
         (lambda: holmstrom(outputs=(0, 5)), r"mass 0\.99326.* at action 1"),
         (lambda: gaussian(outputs=(-30, 130)), "false incentive"),
+        (lambda: mixture(actions=(0.2, 2), density=lambda q, a: a * q ** (a - 1)), "is infinite"),
+        (lambda: mixture(density=lambda q, a: 2 * (abs(q - a / 2 - 0.25) < 0.25)), "it jumps"),
+        (lambda: holmstrom(density=lambda q, a: stats.expon.pdf(q, scale=a)), "formula out"),
         (lambda: holmstrom(outputs=(0, np.inf)), "finite interval"),
         (lambda: holmstrom(actions=(1, 0.2)), "actions is"),
         (lambda: holmstrom(target_action=2), "outside the actions"),
@@ -53,12 +58,12 @@ def test_bad_input_is_refused(build, message):
         ),
     ],
 )
-def test_an_impossible_contract(changes, message):
+def test_an_impossible_contract_is_named(changes, message):
     with pytest.raises(sl.InfeasibleError, match=message):
         mixture(**changes).solve()
 
 
-def test_models_with_no_optimum():
+def test_a_model_with_no_optimum_says_why():
     mirrlees = gaussian(
         sl.FreeForm(),
         target_action=80,
@@ -91,10 +96,7 @@ def test_the_check_refuses_spoiled_answers():
         replace(good, multipliers=0 * good.multipliers),
         replace(good, action=21.0),
     ]
-    with np.errstate(all="ignore"):
-        statuses = [
-            model._judge(answer, 1e-6).certificate._status(1e-6) for answer in [good, *spoiled]
-        ]
+    statuses = [status(model, answer) for answer in [good, *spoiled]]
     assert statuses == ["optimal"] + ["inaccurate"] * 5
 
 

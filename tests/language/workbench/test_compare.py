@@ -119,6 +119,6 @@ def test_a_candidate_is_checked_in_every_family(example, family, off, status):
 
 
 @pytest.mark.parametrize("options", [{"backends": 3}, {"memory_limit": -1}])
-def test_options_that_make_no_sense(options):
+def test_options_that_make_no_sense_are_refused(options):
     with pytest.raises(sl.ModelError, match=next(iter(options))):
         sl.compare(sl.Market([[3, 1], [2, 1]]), **options)

@@ -50,7 +50,7 @@ def test_each_form_reads_like_the_clean_file(save, content):
     assert sl.read_table(save(content)).to_dict("list") == TABLE
 
 
-def test_a_workbook(save):
+def test_a_workbook_reads_like_the_same_csv(save):
     book = openpyxl.Workbook()
     for row in [["Rooms"], [], list(TABLE), ["NA", 7, 1.5, "1"], [" José", 12, 0.25, 1200]]:
         book.active.append(row)
@@ -86,7 +86,7 @@ def test_what_is_ambiguous_is_named(save, content, message):
         sl.read_table(save(content))
 
 
-def test_options_and_limits(save, monkeypatch):
+def test_reading_keeps_to_its_options_and_limits(save, monkeypatch):
     assert sl.read_table(
         save("a;b\nИван;1,234\n".encode("cp1251")), encoding="cp1251", decimal=","
     ).iloc[0].tolist() == ["Иван", 1.234]
@@ -174,7 +174,9 @@ def test_an_empty_rating_takes_the_value_asked_for(run, save):
 
 
 @pytest.mark.parametrize(("two_sided", "value"), [(False, -23.14025), (True, 82.65578)])
-def test_students_and_project_centres(run, data, tmp_path, two_sided, value):
+def test_students_and_project_centres_reach_the_reference_optimum(
+    run, data, tmp_path, two_sided, value
+):
     students, centres, seats = (
         data / f"wpi-2017/{name}.csv"
         for name in ("student_preference", "project_preference", "project_capacity")
@@ -189,7 +191,7 @@ def test_students_and_project_centres(run, data, tmp_path, two_sided, value):
     )
 
 
-def test_compare_on_the_command_line(run, save):
+def test_the_compare_command_writes_a_row_per_backend(run, save):
     code, result, _ = run(
         "compare", "two_types", "--backend", "interior", "--backend", "pdhg", "--out", "t.csv"
     )
@@ -254,7 +256,7 @@ def test_a_formula_with_no_value_is_not_an_empty_cell(save):
         sl.read_table("book.xlsx")
 
 
-def test_arguments_of_the_wrong_kind(save):
+def test_arguments_of_the_wrong_kind_are_refused(save):
     with pytest.raises(sl.ModelError, match="name of a file"):
         sl.read_table(None)
     with pytest.raises(sl.ModelError, match="no encoding"):
@@ -298,3 +300,14 @@ def test_only_agents_and_goods_enter_a_matrix(run, save, ratings, message):
 
 def test_a_name_that_the_system_refuses(run):
     assert run("solve", "a" * 300)[0] == 2
+
+
+@pytest.mark.parametrize(("name", "warned"), [("rank", True), ("Choice", True), ("score", False)])
+def test_ranks_are_not_taken_for_ratings_in_silence(run, save, caplog, name, warned):
+    run("match", save(f"student,school,{name}\nAnn,N,1\nAnn,S,2\nBob,N,2\nBob,S,1\n"))
+    assert ("higher number is better" in caplog.text) == warned
+
+
+def test_one_number_is_every_goods_capacity(run, save):
+    ratings = save("who,N,S\nAnn,3,1\nBob,2,1\n")
+    assert run("match", ratings, "--capacity", 2)[1]["objective"] == approx(np.log(3 * 2))

@@ -37,12 +37,12 @@ def assert_right(executor):
     assert table.share.to_dict() == approx({"a": 2 / 3, "b": 3 / 4, "c": 5 / 6}, abs=1e-4)
 
 
-def test_lambdas_under_spawn():
+def test_lambdas_reach_spawned_workers():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         assert_right(executor)
 
 
-def test_a_dask_cluster():
+def test_a_dask_cluster_gives_the_same_table():
     distributed = pytest.importorskip("distributed")
     options = {
         "n_workers": 1,
@@ -69,7 +69,7 @@ def test_failing_points_are_recorded():
 
 
 @pytest.mark.parametrize("own", [False, True])
-def test_killed_workers(tmp_path, own):
+def test_only_the_point_that_kills_its_worker_is_lost(tmp_path, own):
     def build(top):
         if top == 4 or (top == 3 and not (tmp_path / "once").exists()):
             (tmp_path / "once").touch()
