@@ -7,7 +7,8 @@ import screenlang as sl
 
 
 def common_value(n, seed=0, goods=None):
-    rng, goods = np.random.default_rng(seed), goods or n
+    rng = np.random.default_rng(seed)
+    goods = goods or n
     return rng.lognormal(0, 1, goods)[None] * rng.lognormal(0, 0.5, (n, goods))
 
 
@@ -24,7 +25,8 @@ def clustered(n, seed=0):
 
 def paper_table(shape, density, seed=0, top=20):
     """§6.1: a share ``density`` of the entries are uniform on 1 to ``top``."""
-    rng, table = np.random.default_rng(seed), np.empty(shape, np.uint8)
+    rng = np.random.default_rng(seed)
+    table = np.empty(shape, np.uint8)
     for row in table:
         row[...] = rng.integers(1, top + 1, shape[1:], np.uint8) * (
             rng.random(shape[1:], np.float32) < density

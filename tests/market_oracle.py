@@ -15,7 +15,8 @@ def utilities(arguments, x):
     """Return every player's utility as a cvxpy expression of x, which is agents by bundles."""
     utility = arguments["utility"]
     if isinstance(utility, sl.Piecewise):
-        rates, lengths = np.asarray(utility.rates), list(utility.lengths)
+        rates = np.asarray(utility.rates)
+        lengths = list(utility.lengths)
         drops = -np.diff(rates, axis=2, append=0)
         ends = np.cumsum(lengths + [1e3] * (rates.shape[2] - len(lengths)))
         return sum(

@@ -31,13 +31,13 @@ def random_model(seed):
     )
     p /= p.sum(axis=1, keepdims=True)
     u = np.sqrt(np.arange(nc)) - rng.random((na, 1)) + (seed % 2) * 0.4 * rng.random((na, nc))
-    w, g = np.arange(nq)[:, None] * 3.0 - np.arange(nc), rng.random(shape)
-    allowed, pairs = (
-        rng.random(shape) > 0.2 * (seed % 4 == 1),
-        rng.random((na, na)) > 0.3 * (seed % 5 == 2),
-    )
+    w = np.arange(nq)[:, None] * 3.0 - np.arange(nc)
+    g = rng.random(shape)
+    allowed = rng.random(shape) > 0.2 * (seed % 4 == 1)
+    pairs = rng.random((na, na)) > 0.3 * (seed % 5 == 2)
     allowed[..., 0] = True
-    weight, outside = rng.choice([0, 0, 0.5, 1]), rng.uniform(0, 1)
+    weight = rng.choice([0, 0, 0.5, 1])
+    outside = rng.uniform(0, 1)
 
     def look_up(table):
         return lambda *at: table[tuple(np.asarray(k, int) for k in at[::-1])]
@@ -68,8 +68,10 @@ def random_model(seed):
 
 def single_program(p, u, payoff, averages=(), allowed=True, pairs=True, only=None):
     """Return the optimum over z = π(a) π(c | q, a), or None. ``only`` fixes the action."""
-    (na, nq), nc = p.shape, u.shape[1]
-    shape, pairs = (na, nq, nc), np.broadcast_to(pairs, (na, na)) & ~np.eye(na, dtype=bool)
+    na, nq = p.shape
+    nc = u.shape[1]
+    shape = (na, nq, nc)
+    pairs = np.broadcast_to(pairs, (na, na)) & ~np.eye(na, dtype=bool)
     actions = range(na) if only is None else [only]
 
     def mean(table):

@@ -63,9 +63,12 @@ def all_pairs(
 ):
     """Return the least objective from cvxpy and Clarabel. A b is taken to be ``CURVED``."""
     x, size = np.asarray(points), len(points)
-    u, q, level = cp.Variable(size), cp.Variable(x.shape), cp.Variable(size)
+    u = cp.Variable(size)
+    q = cp.Variable(x.shape)
+    level = cp.Variable(size)
     i, j = np.nonzero(~np.eye(size, dtype=bool))
-    gain, rows = cp.sum(cp.multiply(x[i] - x[j], q[j]), axis=1), []
+    gain = cp.sum(cp.multiply(x[i] - x[j], q[j]), axis=1)
+    rows = []
     if b:
         f = np.sqrt(1 + (x**2).sum(axis=1))
         tilt = x / f[:, None]

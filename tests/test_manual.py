@@ -26,7 +26,8 @@ REFERENCE = (ROOT / "docs/api.md").read_text("utf-8")
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("docs/course/*.ipynb")), ids=lambda p: p.stem)
 def test_a_notebook_runs_and_draws(path):
-    cells, names = json.loads(path.read_text("utf-8"))["cells"], {}
+    cells = json.loads(path.read_text("utf-8"))["cells"]
+    names = {}
     for source in ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"):
         *body, last = ast.parse(source).body
         exec(compile(ast.Module(body, []), path.name, "exec"), names)
@@ -46,7 +47,8 @@ def test_the_reference_has_exactly_the_public_names_and_what_they_return():
     things = documented(REFERENCE)
     public = {getattr(sl, name) for name in sl.__all__}
     received = {Model, Solution, Certificate, Comparison, *Solution.__subclasses__()}
-    assert len(things) == len(set(things)) and set(things) == public | received
+    assert len(things) == len(set(things))
+    assert set(things) == public | received
 
 
 @pytest.mark.parametrize("section", REFERENCE.split("\n## ")[1:], ids=lambda s: s.split("\n")[0])
@@ -109,5 +111,6 @@ def test_the_replication_matches_the_published_numbers(tmp_path):
     command = [sys.executable, "-m", "models", tmp_path, "--quick"]
     printed = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
     pairs = re.findall(r"(\d+\.\d{4}) +(\d+\.\d{4})$", printed, re.M)
-    assert len(pairs) == 9 and all(published == ours for published, ours in pairs)
+    assert len(pairs) == 9
+    assert all(published == ours for published, ours in pairs)
     assert len(list(tmp_path.glob("*.png"))) == 11

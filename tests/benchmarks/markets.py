@@ -42,8 +42,10 @@ def papers_method(utility, goods_utility=None, disagreement=0.0, steps=10_000, g
 
     Return the seconds of each Frank-Wolfe step, and the gap per player.
     """
-    n, sides = len(utility), [utility] if goods_utility is None else [utility, goods_utility]
-    least, times = np.broadcast_to(disagreement, n)[:, None], []
+    n = len(utility)
+    sides = [utility] if goods_utility is None else [utility, goods_utility]
+    least = np.broadcast_to(disagreement, n)[:, None]
+    times = []
 
     def gains(score):
         i, j = linear_sum_assignment(score, maximize=True)

@@ -84,7 +84,8 @@ def _worst_pairs(features, points, y, rents, tolerance, most):
         scores = np.zeros(most)
         for i in range(n):
             if gains[i] > tolerance:
-                score, least = gains[i] / ((points[i] - points[j]) ** 2).sum(), scores.argmin()
+                score = gains[i] / ((points[i] - points[j]) ** 2).sum()
+                least = scores.argmin()
                 if score > scores[least]:
                     scores[least], found[j, least] = score, i
     return found
@@ -95,12 +96,15 @@ def constraint_generation(case, tolerance=1e-6):
     n, d = case.points.shape
     points = case.points / np.ptp(case.points, axis=0)
     near = KDTree(points).query(points, 9 if d == 2 else 19)[1][:, 1:]
-    j, i = np.repeat(np.arange(n), near.shape[1]), near.ravel()
+    j = np.repeat(np.arange(n), near.shape[1])
+    i = near.ravel()
     for rounds in range(1, 60):
         x, objective = (case.clarabel if case.kind == "tax" else case.piqp)(i, j)
-        y, rents = x[: n * d].reshape(n, d).copy(), x[n * d :].copy()
+        y = x[: n * d].reshape(n, d).copy()
+        rents = x[n * d :].copy()
         found = _worst_pairs(case.features.T.copy(), points, y, rents, tolerance, 4)
         if (found < 0).all():
             return objective, rounds
-        j, i = np.r_[j, np.nonzero(found >= 0)[0]], np.r_[i, found[found >= 0]]
+        j = np.r_[j, np.nonzero(found >= 0)[0]]
+        i = np.r_[i, found[found >= 0]]
     raise RuntimeError("constraint generation did not settle")

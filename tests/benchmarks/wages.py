@@ -35,7 +35,8 @@ def textbook(model, wage_of, breaks, action):
     s = model._compiled.statement
     nodes, weights = rule(breaks, s.panels)
     actions = np.r_[action, np.linspace(*s.actions, 101)]
-    chances, level = s.density(nodes, actions[:, None]) * weights, cp.Variable(len(nodes))
+    chances = s.density(nodes, actions[:, None]) * weights
+    level = cp.Variable(len(nodes))
     utility = chances @ level + s.agent(0.0, actions) - s.agent(0.0, 0.0)
     profit = chances[0] @ (s.principal(0.0, nodes) - wage_of(level))
     rows = [level >= s.agent(0.0, 0.0), utility[0] >= s.outside, utility[0] >= utility[1:]]
@@ -64,7 +65,8 @@ def _scan_and_refine(model, wage_of, breaks):
     """Try the nine actions that ours scans, and refine the best by Brent's method."""
     grid = np.linspace(*model._compiled.statement.actions, 9)
     k = np.argmax([textbook(model, wage_of, breaks, a) for a in grid])
-    bounds, options = (grid[max(k - 1, 0)], grid[min(k + 1, 8)]), {"xatol": 1e-5 * np.ptp(grid)}
+    bounds = (grid[max(k - 1, 0)], grid[min(k + 1, 8)])
+    options = {"xatol": 1e-5 * np.ptp(grid)}
     return -minimize_scalar(
         lambda a: -textbook(model, wage_of, breaks, a), bounds=bounds, options=options
     ).fun
@@ -85,9 +87,8 @@ def _one_start_each(pieces, backend, count):
     ]
     solved = [s for _, s in runs if s.status != "inaccurate"]
     right = sum(abs(s.objective - 3 / 16) < 1e-6 for s in solved)
-    return statistics.median(
-        t for t, _ in runs
-    ), f"{right}/{len(solved) - right}/{count - len(solved)}"
+    counts = f"{right}/{len(solved) - right}/{count - len(solved)}"
+    return statistics.median(seconds for seconds, _ in runs), counts
 
 
 def starts():

@@ -86,7 +86,8 @@ def test_the_table_and_the_exports_speak_of_the_users_names(example):
     assert problem.solve(solver="CLARABEL") == approx(np.log(2 / 3**1.5), abs=1e-6)
     assert problem.var_dict["wage"].value == approx(1 / 3, abs=1e-3)
     assert (0, "wage") in model.to_pyomo().allocation
-    assert r"\sqrt{\mathrm{wage}}" in model._repr_latex_() and "certified" in model.explain()
+    assert r"\sqrt{\mathrm{wage}}" in model._repr_latex_()
+    assert "certified" in model.explain()
 
 
 def test_a_set_that_is_not_convex_gives_only_a_stationary_point():
@@ -132,8 +133,10 @@ def test_mistakes_are_named(changes, error, message):
 def test_the_plot_traces_the_frontier_through_the_solution():
     ax = split(disagreement={"union": 0.2}).solve().plot().axes[0]
     edge, _, threat, agreed = (line.get_xydata() for line in ax.lines)
-    assert edge[:, 0] ** 2 + edge[:, 1] == approx(1, abs=1e-4) and np.ptp(edge[:, 0]) > 0.7
-    assert threat.tolist() == [[0.2, 0]] and agreed[0] in edge
+    assert edge[:, 0] ** 2 + edge[:, 1] == approx(1, abs=1e-4)
+    assert np.ptp(edge[:, 0]) > 0.7
+    assert threat.tolist() == [[0.2, 0]]
+    assert agreed[0] in edge
     assert CASES["one variable"][0]().solve().plot().axes[0].get_xlabel() == "player"
 
 

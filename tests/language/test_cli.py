@@ -33,13 +33,16 @@ def run(capsys, tmp_path, monkeypatch):
 
 def test_the_readme_model_is_certified_and_drawn(run, root, tmp_path):
     code, out, _ = run("solve", str(root / "models/monopolist.py"), "--plot", "range.png")
-    assert code == 0 and "Optimal: objective 1.522493" in out and "2,500 types" in out
+    assert code == 0
+    assert "Optimal: objective 1.522493" in out
+    assert "2,500 types" in out
     assert (tmp_path / "range.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("name", examples())
 def test_every_example_is_listed_and_solves(run, name):
-    assert name in run("examples")[1] and "def model(" in run("examples", name)[1]
+    assert name in run("examples")[1]
+    assert "def model(" in run("examples", name)[1]
     assert run("solve", name)[0] == 0
 
 
@@ -96,4 +99,6 @@ def test_an_unsolved_model_exits_with_1_and_overwrites_nothing(run, tmp_path):
 )
 def test_bad_input_exits_with_2_and_no_traceback(run, arguments, source, message):
     code, _, err = run("solve", *arguments, source=source)
-    assert code == 2 and message in err and "Traceback" not in err
+    assert code == 2
+    assert message in err
+    assert "Traceback" not in err

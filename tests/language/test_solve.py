@@ -58,7 +58,8 @@ def test_an_unknown_option_is_an_error():
 
 def test_the_table_of_backends_gives_reasons_only_for_refusals():
     table = tax(2).backends().set_index("backend")
-    assert table.usable["interior"] and not table.usable["pyomo:highs"]
+    assert table.usable["interior"]
+    assert not table.usable["pyomo:highs"]
     assert (table.usable == (table.reason == "")).all()
 
 

@@ -12,10 +12,8 @@ from screenlang_backends.markets.sinkhorn import Sinkhorn
     ("agents", "goods", "seats"), [(7, 7, 1), (9, 4, 3), (40, 50, 1), (60, 7, 10)]
 )
 def test_warm_assignments_are_optimal_with_supporting_prices(agents, goods, seats):
-    rng, solve = (
-        np.random.default_rng(agents),
-        Assignment(sl.Market(np.ones((agents, goods)), capacity=seats)._problem),
-    )
+    rng = np.random.default_rng(agents)
+    solve = Assignment(sl.Market(np.ones((agents, goods)), capacity=seats)._problem)
     for values in [rng.random((agents, goods)), *rng.integers(0, 4, (3, agents, goods)) * 1.0]:
         atom, prices, value = solve(values)
         wide = np.repeat(values, seats, axis=1)
@@ -34,15 +32,13 @@ def test_the_initial_matching_has_the_best_nash_product():
 @pytest.mark.parametrize("accuracy", [1e-1, 1e-7])
 def test_sinkhorn_brackets_the_linear_program(accuracy):
     shape = (5, 5, 6)
-    values, cells = np.random.default_rng(0).random(shape), np.indices(shape).reshape(3, -1)
+    values = np.random.default_rng(0).random(shape)
+    cells = np.indices(shape).reshape(3, -1)
     margins = np.vstack([np.eye(size)[at].T for size, at in zip(shape, cells, strict=True)])
     best = -linprog(-values.ravel(), margins, np.ones(16)).fun
     atom, _, bound = Sinkhorn(sl.Market(values)._problem)(values.reshape(5, -1), accuracy)
     totals = margins[:, atom.edges] @ atom.shares
-    assert totals[:10] == approx(1, abs=1e-12) and totals.max() <= 1 + 1e-12
-    assert (
-        best - 10 * accuracy
-        <= values.ravel()[atom.edges] @ atom.shares
-        <= best + 1e-12
-        <= bound + 2e-12
-    )
+    assert totals[:10] == approx(1, abs=1e-12)
+    assert totals.max() <= 1 + 1e-12
+    value = values.ravel()[atom.edges] @ atom.shares
+    assert best - 10 * accuracy <= value <= best + 1e-12 <= bound + 2e-12

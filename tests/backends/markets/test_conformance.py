@@ -25,8 +25,10 @@ def reference(case, n):
 
 
 def assert_optimal(solution, case, n):
-    arguments, x = MARKETS[case](n, 0), solution.allocation.toarray()
-    value, scale = reference(case, n)[0], solution.certificate.scale
+    arguments = MARKETS[case](n, 0)
+    x = solution.allocation.toarray()
+    value = reference(case, n)[0]
+    scale = solution.certificate.scale
     assert solution.status == "optimal"
     assert solution.objective == approx(value, abs=2e-6 * scale)
     assert solution.certificate.bound >= value - 2e-7 * scale
@@ -37,9 +39,8 @@ def assert_optimal(solution, case, n):
     if arguments.get("unit_demand", True):
         assert x.reshape(n, -1).sum(axis=1) == approx(1, abs=1e-9)
     for axis, capacity in enumerate(capacities(arguments, x.shape), 1):
-        assert (
-            np.moveaxis(x, axis, 0).reshape(len(capacity), -1).sum(axis=1) <= capacity + 1e-9
-        ).all()
+        used = np.moveaxis(x, axis, 0).reshape(len(capacity), -1).sum(axis=1)
+        assert (used <= capacity + 1e-9).all()
 
 
 @pytest.mark.parametrize("backend", NAMES)

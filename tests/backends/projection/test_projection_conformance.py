@@ -20,7 +20,8 @@ def test_random_models_reach_the_same_optimum(backend, seed):
     arguments = random_arguments(seed)
     if backend != "interior":
         arguments["gradient_weight"] += 0.1
-    model, expected = sl.Projection(**arguments), all_pairs(**arguments)
+    model = sl.Projection(**arguments)
+    expected = all_pairs(**arguments)
     if reason := model.backends().set_index("backend").reason[backend]:
         assert backend.endswith(("ipopt", "pounce")) or ("highs" in backend and arguments["b"])
         pytest.skip(reason)

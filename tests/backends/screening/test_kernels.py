@@ -25,9 +25,11 @@ def random_pairs(rng, size, count):
 def test_newton_systems_solve_and_notice_negative_curvature(kind, size, count, width):
     rng = np.random.default_rng(size)
     pairs = random_pairs(rng, size, count)
-    root, diagonal = rng.normal(size=(size, width, width + 1)), rng.uniform(0.1, 1, size)
+    root = rng.normal(size=(size, width, width + 1))
+    diagonal = rng.uniform(0.1, 1, size)
     blocks = root @ root.swapaxes(1, 2)
-    slope, weight = rng.normal(size=(len(pairs), width)), rng.exponential(size=len(pairs))
+    slope = rng.normal(size=(len(pairs), width))
+    weight = rng.exponential(size=len(pairs))
     matrix = np.diag(np.r_[np.zeros(size * width), diagonal])
     for j in range(size):
         matrix[j * width : (j + 1) * width, j * width : (j + 1) * width] = blocks[j]
@@ -35,7 +37,8 @@ def test_newton_systems_solve_and_notice_negative_curvature(kind, size, count, w
         row = np.zeros(len(matrix))
         row[j * width : (j + 1) * width], row[size * width + j], row[size * width + i] = -g, -1, 1
         matrix += w * np.outer(row, row)
-    system, right = kind(pairs, width), rng.normal(size=len(matrix))
+    system = kind(pairs, width)
+    right = rng.normal(size=len(matrix))
     assert system.factor(blocks, diagonal, slope, weight)
     assert matrix @ system.solve(right) == approx(right, abs=1e-9)
     assert not system.factor(blocks, diagonal - 50, slope, weight)
@@ -46,7 +49,8 @@ def test_newton_systems_solve_and_notice_negative_curvature(kind, size, count, w
 )
 @pytest.mark.parametrize("noise", [0.3, 1e-3])
 def test_the_scan_finds_the_worst_pairs_of_the_full_table(case, noise):
-    problem, rng = (CONVEX | NONCONVEX)[case](16)._problem, np.random.default_rng(0)
+    problem = (CONVEX | NONCONVEX)[case](16)._problem
+    rng = np.random.default_rng(0)
     size, types = problem.size, np.arange(problem.size)
     y = problem.start * rng.lognormal(0, noise, problem.start.shape)
     gains = problem.mimicking.at(types[:, None], types[None]).value(y[:, None])
@@ -58,7 +62,8 @@ def test_the_scan_finds_the_worst_pairs_of_the_full_table(case, noise):
         y, rents, known, 1e-9, 1
     )
     scores = gains / (((problem.position[:, None] - problem.position) ** 2).sum(axis=2) + 1e-30)
-    assert worst == approx(gains.max()) and worst > 0
+    assert worst == approx(gains.max())
+    assert worst > 0
     assert found.owner.tolist() == np.flatnonzero(gains.max(axis=1) > 1e-9).tolist()
     assert scores[found.owner, found.mimicker] == approx(scores.max(axis=1)[found.owner])
 
@@ -67,8 +72,10 @@ def test_the_scan_finds_the_worst_pairs_of_the_full_table(case, noise):
 def test_the_projection_is_the_nearest_point_of_k(size):
     rng = np.random.default_rng(size)
     pairs = random_pairs(rng, size, 5 * size)
-    point, sigma = rng.normal(size=len(pairs)), rng.uniform(0.5, 2, len(pairs))
-    supply, v = rng.uniform(0, 0.3, size), cp.Variable(len(pairs), nonneg=True)
+    point = rng.normal(size=len(pairs))
+    sigma = rng.uniform(0.5, 2, len(pairs))
+    supply = rng.uniform(0, 0.3, size)
+    v = cp.Variable(len(pairs), nonneg=True)
     net = (np.eye(size)[pairs.mimicker] - np.eye(size)[pairs.owner]).T
     cp.Problem(cp.Minimize((1 / sigma) @ (v - point) ** 2), [net @ v <= supply]).solve(
         "CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12

@@ -46,7 +46,8 @@ def test_a_kkt_point_is_found_from_anywhere(problem, point, multipliers, seed):
 
 
 def test_an_empty_feasible_set_is_not_solved():
-    empty, rng = program(x, [x**2 + y**2 + 1], []), np.random.default_rng(0)
+    empty = program(x, [x**2 + y**2 + 1], [])
+    rng = np.random.default_rng(0)
     assert solve(empty, np.ones(2), rng, 1e-10, lambda error: True).error > 1e-3
 
 

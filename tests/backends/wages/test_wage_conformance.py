@@ -30,7 +30,8 @@ def test_free_forms_agree(name):
 
 @pytest.mark.parametrize("name", ["flat out", "idle is best", "both averse", "not separable"])
 def test_a_spline_comes_close_to_the_free_form_from_below(name):
-    free, spline = CASES[name](FREE).solve(), CASES[name](sl.Spline(3, minimum=0)).solve(starts=2)
+    free = CASES[name](FREE).solve()
+    spline = CASES[name](sl.Spline(3, minimum=0)).solve(starts=2)
     assert -1e-5 < free.objective - spline.objective < 1e-3
 
 

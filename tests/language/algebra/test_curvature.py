@@ -74,7 +74,8 @@ def test_what_is_not_convex_is_not_proved_so(expr, box):
 def random_expression(rng, depth):
     if depth == 0:
         return [x, z, x + 1, 2 - z, x - z, x + z][rng.integers(6)]
-    a, b = random_expression(rng, depth - 1), random_expression(rng, rng.integers(depth))
+    a = random_expression(rng, depth - 1)
+    b = random_expression(rng, rng.integers(depth))
     power = [2, 3, -1, -2, Rational(1, 2), Rational(3, 2), Rational(-1, 2)][rng.integers(7)]
     makers = [
         lambda: a + b, lambda: a - b, lambda: a * b, lambda: a**power, lambda: (a * b) ** power,
@@ -86,12 +87,11 @@ def random_expression(rng, depth):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_random_proofs_survive_sampling(seed):
-    rng, proofs = np.random.default_rng(seed), 0
+    rng = np.random.default_rng(seed)
+    proofs = 0
     for _ in range(60):
-        expr, box = (
-            random_expression(rng, rng.integers(1, 4)),
-            np.add(np.sort(rng.integers(-2, 4, 2)), [0, 0.5]),
-        )
+        expr = random_expression(rng, rng.integers(1, 4))
+        box = np.add(np.sort(rng.integers(-2, 4, 2)), [0, 0.5])
         if expr.has(sympy.zoo, sympy.nan, sympy.I, sympy.re) or not expr.free_symbols:
             continue
         a, b = rng.uniform(*box, (2, 2, 400))

@@ -109,7 +109,8 @@ FUNCTIONS = [
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_both_kinds_of_derivative_match_finite_differences(function):
     rng = np.random.default_rng(0)
-    table, y = pd.DataFrame({"a": rng.uniform(0.5, 1, 8)}), rng.uniform(0.3, 0.9, (8, 2))
+    table = pd.DataFrame({"a": rng.uniform(0.5, 1, 8)})
+    y = rng.uniform(0.3, 0.9, (8, 2))
     scope = Scope(table, ["x", "z"])
     term = scope.trace(function, "f", (TYPE, CHOICE)).term
 
@@ -124,9 +125,8 @@ def test_both_kinds_of_derivative_match_finite_differences(function):
     slopes = np.array([plain(y + step) - plain(y - step) for step in steps]) / 2e-6
     bends = np.array([jet(y + step).gradient - jet(y - step).gradient for step in steps]) / 2e-6
     batch = Translator(scope).formula(term, "f").at(np.arange(8))
-    assert jet(y).value == approx(plain(y)) and batch.value(y) == approx(plain(y))
-    assert (
-        jet(y).gradient == approx(slopes, abs=1e-6)
-        and approx(slopes, abs=1e-6) == batch.gradient(y).T
-    )
+    assert jet(y).value == approx(plain(y))
+    assert batch.value(y) == approx(plain(y))
+    assert jet(y).gradient == approx(slopes, abs=1e-6)
+    assert approx(slopes, abs=1e-6) == batch.gradient(y).T
     assert jet(y).hessian + 0 * bends == approx(bends, abs=1e-5)

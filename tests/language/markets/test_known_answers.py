@@ -56,8 +56,10 @@ def test_in_the_papers_large_markets_everyone_gets_a_favourite(kind):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("backend", ["interior", "pdhg"])
 def test_rescaling_one_agents_utility_changes_nobodys_share(seed, backend):
-    rng, values = np.random.default_rng(seed), common_value(25, seed)
-    scale, shift = 10 ** rng.uniform(-8, 8, 25), rng.uniform(0, 3, 25)
+    rng = np.random.default_rng(seed)
+    values = common_value(25, seed)
+    scale = 10 ** rng.uniform(-8, 8, 25)
+    shift = rng.uniform(0, 3, 25)
     changed = sl.Market(
         (values + shift[:, None]) * scale[:, None], disagreement=shift * scale
     ).solve(backend)
@@ -68,22 +70,22 @@ def test_rescaling_one_agents_utility_changes_nobodys_share(seed, backend):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_order_does_not_matter_and_twins_fare_alike(seed):
-    rng, values = np.random.default_rng(seed), common_value(20, seed)
+    rng = np.random.default_rng(seed)
+    values = common_value(20, seed)
     values[1] = values[0]
     rows, columns = rng.permutation(20), rng.permutation(20)
     plain, shuffled = (
         sl.Market(u).solve().table.utility.to_numpy() for u in (values, values[rows][:, columns])
     )
-    assert shuffled == approx(plain[rows], rel=1e-5) and plain[0] == approx(plain[1], rel=1e-5)
+    assert shuffled == approx(plain[rows], rel=1e-5)
+    assert plain[0] == approx(plain[1], rel=1e-5)
 
 
 @pytest.mark.parametrize("case", ["1LF", "ties", "1LAD", "2LF", "1SAD", "1NAD", "Leontief"])
 @pytest.mark.parametrize("seed", range(2))
 def test_no_allocation_is_better_for_everyone(case, seed):
-    reached, x = (
-        market(case, 7, seed).solve().table.utility.to_numpy(),
-        cp.Variable((7, 7), nonneg=True),
-    )
+    reached = market(case, 7, seed).solve().table.utility.to_numpy()
+    x = cp.Variable((7, 7), nonneg=True)
     ratios = utilities(MARKETS[case](7, seed), x) / reached
     problem = cp.Problem(
         cp.Maximize(cp.sum(ratios)), [ratios >= 1, cp.sum(x, axis=0) <= 1, cp.sum(x, axis=1) <= 1]
@@ -95,9 +97,8 @@ def test_no_allocation_is_better_for_everyone(case, seed):
 def test_every_floor_holds(case):
     for seed in range(1, 5):
         table = market(case, 3 + seed, seed).solve().table
-        assert (table.utility >= table.floor - 1e-7 * table.utility).all() and (
-            table.floor >= table.disagreement
-        ).all()
+        assert (table.utility >= table.floor - 1e-7 * table.utility).all()
+        assert (table.floor >= table.disagreement).all()
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -148,7 +149,8 @@ def test_the_two_sided_floor_is_at_least_proposition_2():
 @pytest.mark.parametrize("backend", ["auto", "cutting-plane"])
 def test_a_steep_first_segment_does_not_inflate_the_floor(backend):
     table = sl.Market(sl.Piecewise(np.tile([1000, 0.01], (2, 2, 1)), [0.001])).solve(backend).table
-    assert table.utility.tolist() == approx([2.00998] * 2) and (table.floor <= 2.01).all()
+    assert table.utility.tolist() == approx([2.00998] * 2)
+    assert (table.floor <= 2.01).all()
 
 
 @pytest.mark.parametrize(
@@ -165,7 +167,9 @@ def test_a_steep_first_segment_does_not_inflate_the_floor(backend):
     ],
 )
 def test_the_check_is_not_fooled_by_shares_or_multipliers(monkeypatch, case):
-    model, rng, honest = market(case, 6), np.random.default_rng(0), interior.solve
+    model = market(case, 6)
+    rng = np.random.default_rng(0)
+    honest = interior.solve
     best = model.solve().objective
 
     def solve(problem, control):
@@ -178,5 +182,6 @@ def test_the_check_is_not_fooled_by_shares_or_multipliers(monkeypatch, case):
     monkeypatch.setattr(interior, "solve", solve)
     for noise in (0.03, 0.3, 3):  # noqa: B007
         solution = model.solve("interior", strict=False)
-        assert solution.status == "inaccurate" and solution.certificate.violation < 1e-9
+        assert solution.status == "inaccurate"
+        assert solution.certificate.violation < 1e-9
         assert solution.objective <= best + 1e-9 <= solution.certificate.bound + 2e-9

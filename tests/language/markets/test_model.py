@@ -38,7 +38,8 @@ def test_tables_in_another_order_are_aligned():
     pd.testing.assert_frame_equal(sl.Market(RATINGS, **turned).solve().shares, plain.shares)
     assert plain.table.index.tolist() == [*RATINGS.index, *RATINGS.columns]
     assert plain.table.side.tolist() == ["agent"] * 3 + ["good"] * 3
-    assert plain.prices.index.equals(RATINGS.columns) and plain.shares.index.equals(RATINGS.index)
+    assert plain.prices.index.equals(RATINGS.columns)
+    assert plain.shares.index.equals(RATINGS.index)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +108,8 @@ def test_a_market_is_a_private_copy_that_pickles():
 def test_every_utility_survives_replace_and_describes_itself(case):
     model = market(case, 5)
     assert model.replace(power=2).solve().objective == approx(2 * model.solve().objective)
-    assert r"\log" in model._repr_latex_() and "picks interior" in model.explain()
+    assert r"\log" in model._repr_latex_()
+    assert "picks interior" in model.explain()
     assert "<table" in model.solve()._repr_html_()
 
 
@@ -215,9 +217,11 @@ def test_a_large_infeasible_market_names_the_rivals():
 )
 def test_the_lottery_averages_to_the_allocation(case, backend):
     solution = market(case, 14).solve(backend)
-    x, outcomes = solution.allocation.toarray(), solution.lottery()
+    x = solution.allocation.toarray()
+    outcomes = solution.lottery()
     assert sum(p * np.eye(x.shape[1])[goods] for p, goods in outcomes) == approx(x, abs=1e-8)
-    assert len(outcomes) <= solution.allocation.nnz + x.shape[1] and min(p for p, _ in outcomes) > 0
+    assert len(outcomes) <= solution.allocation.nnz + x.shape[1]
+    assert min(p for p, _ in outcomes) > 0
     for _, goods in outcomes:
         assert (np.bincount(goods, minlength=x.shape[1]) <= np.ceil(x.sum(axis=0) - 1e-9)).all()
 
@@ -229,10 +233,8 @@ def test_rounding_errors_do_not_derail_the_lottery_or_a_draw(seed):
     noisy = np.abs(x + rng.normal(0, 1e-12, x.shape))
     shares = Shares(*np.nonzero(noisy), noisy[noisy > 0])
     outcomes = lottery.decompose(shares, 20, np.ones(20))
-    assert (
-        sum(p * np.eye(20)[goods] for p, goods in outcomes) == approx(x, abs=1e-9)
-        and len(outcomes) <= 420
-    )
+    assert sum(p * np.eye(20)[goods] for p, goods in outcomes) == approx(x, abs=1e-9)
+    assert len(outcomes) <= 420
     assert sorted(lottery.draw(shares, 20, np.ones(20), rng)) == list(range(20))
 
 
@@ -272,9 +274,8 @@ def test_a_whole_allocation_is_its_own_lottery_whatever_the_utility():
 
 def test_large_shares_stay_sparse():
     solution = sl.Market(sp.eye_array(3200)).solve()
-    assert solution.shares.sparse.density == approx(1 / 3200) and solution.shares.loc[
-        5, 5
-    ] == approx(1)
+    assert solution.shares.sparse.density == approx(1 / 3200)
+    assert solution.shares.loc[5, 5] == approx(1)
 
 
 @pytest.mark.parametrize("kind", [None, "utilities", "convergence"])
@@ -284,7 +285,8 @@ def test_large_shares_stay_sparse():
 def test_every_view_draws_with_labelled_axes(case, n, kind):
     figure = market(case, n).solve().plot(kind)
     figure.canvas.draw()
-    assert figure.axes[0].get_xlabel() and figure.axes[0].get_ylabel()
+    assert figure.axes[0].get_xlabel()
+    assert figure.axes[0].get_ylabel()
 
 
 @pytest.mark.parametrize(

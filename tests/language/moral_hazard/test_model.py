@@ -30,7 +30,8 @@ def test_example_1_splits_the_population(example):
     ]
     assert solution.pay.to_numpy() == approx(np.array(pay), abs=5e-5)
     assert len(model.implementable()) == 9
-    assert model.value_of_lotteries() > 1e-4 and model.first_best().solve().objective > 1.9
+    assert model.value_of_lotteries() > 1e-4
+    assert model.first_best().solve().objective > 1.9
 
 
 def test_example_1_with_a_debt_has_one_action(example):
@@ -59,7 +60,8 @@ def test_the_textbook_case_has_its_closed_form(example):
 
 def test_the_first_best_insures_and_says_the_agent_would_shirk():
     solution = simple().first_best().solve()
-    assert solution.objective == approx(6.5) and solution.table.consumption.tolist() == [1, 1]
+    assert solution.objective == approx(6.5)
+    assert solution.table.consumption.tolist() == [1, 1]
     assert "do not hold: told to take action 1, the agent would gain 1 by action 0" in str(solution)
 
 
@@ -75,9 +77,9 @@ def test_the_frontier_and_the_implementable_actions_match_the_single_program(see
         a for a in range(len(plain["p"])) if single_program(**plain, only=a) is not None
     ]
     agent, principal = model.frontier().to_numpy().T
-    assert (np.diff(agent) > 0).all() and (
-        np.diff(np.r_[0, np.diff(principal) / np.diff(agent)]) < 0
-    ).all()
+    slopes = np.diff(principal) / np.diff(agent)
+    assert (np.diff(agent) > 0).all()
+    assert (np.diff(slopes, prepend=0) < 0).all()
     for level in np.linspace(agent[0] - 0.1, agent[-1] - 1e-7, 9):
         best = single_program(**plain | {"averages": [(-plain["u"][:, None], "<=", -level)]})
         assert np.interp(level, agent, principal) == approx(best, abs=1e-5)
@@ -125,7 +127,8 @@ def test_minus_infinity_excludes_a_point(utility):
     with_zero, without = (
         sl.MoralHazard(**arguments | {"consumption": c}).solve() for c in (grid, grid[1:])
     )
-    assert with_zero.objective == approx(without.objective) and with_zero.pay.consumption.min() > 0
+    assert with_zero.objective == approx(without.objective)
+    assert with_zero.pay.consumption.min() > 0
 
 
 @pytest.mark.parametrize("money", [1e-4, 1e4])
@@ -193,7 +196,8 @@ def test_a_model_is_frozen_and_pickles():
     cost = 100
     solution = pickle.loads(pickle.dumps(model.replace(normalize=True))).solve()
     assert pickle.loads(pickle.dumps(solution)).objective == approx(4.5)
-    assert "(IC)" in model._repr_latex_() and "dantzig-wolfe" in model.explain()
+    assert "(IC)" in model._repr_latex_()
+    assert "dantzig-wolfe" in model.explain()
 
 
 @pytest.mark.parametrize(
@@ -276,19 +280,22 @@ def test_the_single_program_is_refused_with_its_size():
     ],
 )
 def test_a_corrupt_answer_is_inaccurate_and_its_bound_still_true(monkeypatch, corrupt):
-    model, honest = sl.MoralHazard(**effort(12, 10, 30, outside=2)), dantzig_wolfe.solve
+    model = sl.MoralHazard(**effort(12, 10, 30, outside=2))
+    honest = dantzig_wolfe.solve
     best = model.to_cvxpy().solve(solver="HIGHS")
     monkeypatch.setattr(
         dantzig_wolfe, "solve", lambda problem, control: map(corrupt, honest(problem, control))
     )
     solution = model.solve("dantzig-wolfe", strict=False)
-    assert solution.status == "inaccurate" and solution.certificate.bound >= best - 1e-8
+    assert solution.status == "inaccurate"
+    assert solution.certificate.bound >= best - 1e-8
 
 
 @pytest.mark.parametrize("options", [{"time_limit": 0}, {"max_iterations": 1}])
 def test_an_early_stop_has_a_true_bound(example, options):
     solution = example("action_lottery").solve(strict=False, **options)
-    assert str(solution).startswith("Inaccurate") and solution.certificate.bound >= 1.8949683
+    assert str(solution).startswith("Inaccurate")
+    assert solution.certificate.bound >= 1.8949683
 
 
 @pytest.mark.parametrize("kind", ["pay", "frontier", "convergence"])
@@ -296,7 +303,8 @@ def test_an_early_stop_has_a_true_bound(example, options):
 def test_every_view_draws_with_labelled_axes(example, name, kind):
     figure = example(name).solve().plot(kind)
     figure.canvas.draw()
-    assert figure.axes[0].get_xlabel() and figure.axes[0].lines
+    assert figure.axes[0].get_xlabel()
+    assert figure.axes[0].lines
 
 
 @pytest.mark.parametrize("top", [20, 100, 400])

@@ -42,8 +42,10 @@ def test_the_envelope_is_the_lower_hull(size, width):
 
 
 def test_a_b_convex_envelope_is_the_double_transform():
-    x, y = np.linspace(0, 1, 30), np.sinh(np.linspace(-8, 8, 200_001))
-    values, b = np.sin(9 * x) / 3, np.outer(x, y) + np.outer(np.sqrt(1 + x**2), np.sqrt(1 + y**2))
+    x = np.linspace(0, 1, 30)
+    y = np.sinh(np.linspace(-8, 8, 200_001))
+    values = np.sin(9 * x) / 3
+    b = np.outer(x, y) + np.outer(np.sqrt(1 + x**2), np.sqrt(1 + y**2))
     expected = (b - (b - values[:, None]).max(axis=0)).max(axis=1)
     assert sl.envelope(x, values, CURVED).solve().table.value.to_numpy() == approx(
         expected, abs=1e-4
@@ -54,7 +56,8 @@ def test_a_b_convex_envelope_is_the_double_transform():
 @pytest.mark.parametrize("b", [None, CURVED, SKEW])
 def test_projection_is_idempotent_and_does_not_expand(b, seed):
     rng = np.random.default_rng(seed)
-    points, targets = rng.uniform(0, 1, (25, 2)), rng.normal(size=(2, 25, 3))
+    points = rng.uniform(0, 1, (25, 2))
+    targets = rng.normal(size=(2, 25, 3))
     images = [
         np.column_stack(fitted(points=points, target=t[:, 0], gradient=t[:, 1:], b=b))
         for t in targets
@@ -84,11 +87,9 @@ def test_a_b_convex_function_comes_back_and_extends(b):
 
 @pytest.mark.parametrize("backend", ["interior", "dykstra"])
 def test_a_g_with_no_closed_form_agrees_with_plain_scipy(backend):
-    x, target, gradient = (
-        np.array([[0, 0], [1, 0.2], [0.3, 1]]),
-        np.array([0, 1, -1.0]),
-        np.array([[2, 0], [-1, 1], [0, -2.0]]),
-    )
+    x = np.array([[0, 0], [1, 0.2], [0.3, 1]])
+    target = np.array([0, 1, -1.0])
+    gradient = np.array([[2, 0], [-1, 1], [0, -2.0]])
 
     def slack(z):
         ys = []

@@ -156,13 +156,13 @@ def test_a_huge_value_at_the_edge_stays():
 
 
 def test_changing_an_argument_afterwards_changes_no_copy():
-    slopes, shift = pd.DataFrame({"x": [0.0, 2, 4]}), [0.0]
+    slopes = pd.DataFrame({"x": [0.0, 2, 4]})
+    shift = [0.0]
     built = sl.Projection(points=range(3), target=lambda p: p.x**2 + shift[0], gradient=slopes)
     slopes["x"], shift[0] = 9.0, 5.0
     table = built.replace(value_weight=2).solve().table
-    assert (
-        approx(np.array([[0, 1, 4], [0, 2, 4]]), abs=1e-3) == table[["value", "d_x"]].to_numpy().T
-    )
+    assert table.value.tolist() == approx([0, 1, 4], abs=1e-3)
+    assert table.d_x.tolist() == approx([0, 2, 4], abs=1e-3)
 
 
 def test_a_fit_says_when_its_slopes_are_pulled_to_zero():

@@ -79,7 +79,8 @@ def test_substitutes_under_a_kinked_cost_are_certified(seed, units):
         cost=cost,
         rent_weight=0,
     ).solve("interior")
-    rows, bounds = [[0.5, 0.5, 0.5, -1], [3, 3, 3, -1]], [(0, 1)] * 3 + [(None, None)]
+    rows = [[0.5, 0.5, 0.5, -1], [3, 3, 3, -1]]
+    bounds = [(0, 1)] * 3 + [(None, None)]
     best = [-linprog(np.r_[-own, 1], rows, [0, 2], bounds=bounds).fun for own in values]
     assert solution.objective == approx(np.mean(best))
     assert solution.certificate.bound >= np.mean(best) - 1e-9

@@ -53,14 +53,10 @@ def test_a_relaxed_optimum_breaks_the_full_model(relaxed):
 )
 def test_each_kind_of_constraint_is_checked(case):
     compiled, answer = CONVEX[case](4)._compiled, monopolist(4).solve()._answer
-    each, average = (
-        np.zeros((len(compiled.statement.each), 16)),
-        np.zeros(len(compiled.statement.average)),
-    )
-    assert (
-        check(compiled, replace(answer, each=each, average=average), 1e-6).certificate.violation
-        > 1e-2
-    )
+    each = np.zeros((len(compiled.statement.each), 16))
+    average = np.zeros(len(compiled.statement.average))
+    verdict = check(compiled, replace(answer, each=each, average=average), 1e-6)
+    assert verdict.certificate.violation > 1e-2
 
 
 @pytest.mark.parametrize(
@@ -80,7 +76,9 @@ def test_each_kind_of_constraint_is_checked(case):
 )
 def test_any_multipliers_give_a_valid_bound_or_none(case):
     model, rng = CONVEX[case](4), np.random.default_rng(0)
-    answer, best, bounds = model.solve()._answer, model.to_cvxpy().solve(solver="CLARABEL"), []
+    answer = model.solve()._answer
+    best = model.to_cvxpy().solve(solver="CLARABEL")
+    bounds = []
     for noise in np.logspace(-6, 0, 13):
         noisy = {name: getattr(answer, name) for name in ("flow", "each", "average")}
         noisy = {name: x * rng.lognormal(0, noise, x.shape) for name, x in noisy.items()}

@@ -85,10 +85,8 @@ def test_weightless_types_cost_nothing_and_get_sensible_offers():
 @pytest.mark.parametrize("seed", range(6))
 def test_weights_spanning_twelve_orders_match_ironing(seed):
     rng = np.random.default_rng(seed)
-    tastes, weights = (
-        np.sort(rng.uniform(0, 3, 60 * seed + 5)),
-        10 ** rng.uniform(-12, 0, 60 * seed + 5),
-    )
+    tastes = np.sort(rng.uniform(0, 3, 60 * seed + 5))
+    weights = 10 ** rng.uniform(-12, 0, 60 * seed + 5)
     solution = line(tastes, weights=weights).solve()
     assert solution.objective == approx(mussa_rosen(tastes, weights)[1], rel=1e-6)
 

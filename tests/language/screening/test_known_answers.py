@@ -70,7 +70,8 @@ def test_bundling_earns_what_the_published_prices_earn(data, example):
 @pytest.mark.parametrize("seed", range(4))
 def test_bundling_agrees_with_the_full_linear_program(seed):
     rng = np.random.default_rng(seed)
-    values, weights = rng.uniform(0, 5, (25, 2)), rng.exponential(size=25)
+    values = rng.uniform(0, 5, (25, 2))
+    weights = rng.exponential(size=25)
     solution = bundling(pd.DataFrame(values, columns=["a", "b"]), weights=weights).solve()
     assert solution.objective == approx(bundling_revenue(values, weights), rel=1e-8)
 
@@ -128,7 +129,8 @@ def test_nine_digits_are_reachable(build, backend):
 def test_a_concave_transform_of_the_good_is_certified(shape, slope_is):
     tastes = np.array([3.0, 3.5, 4.0])
     model = line(tastes, utility=lambda t, y: t.a * shape(y.x), cost=lambda t, y: y.x / 2)
-    solution, virtual = model.solve(), tastes - 0.5 * np.array([2, 1, 0])
+    solution = model.solve()
+    virtual = tastes - 0.5 * np.array([2, 1, 0])
     assert solution.status == "optimal"
     assert solution.table.x.to_numpy() == approx(slope_is(0.5 / virtual), rel=1e-6)
 

@@ -87,7 +87,8 @@ def test_mimicking_stated_directly_needs_no_utility():
     )
     solution = model.solve()
     assert solution.objective == approx(2.5)
-    assert "price" not in solution.table and list(solution.menu) == ["x", "share"]
+    assert "price" not in solution.table
+    assert list(solution.menu) == ["x", "share"]
     assert "do not hold" in str(model.first_best().solve())
 
 
@@ -160,15 +161,21 @@ def test_a_label_stays_text_in_notebooks():
         types=pd.DataFrame({label: [2, 3]}, index=["<b>", "c"]),
         utility=lambda t, y: t[label] * y.x,
     )
-    html, latex = model.first_best().solve()._repr_html_(), model._repr_latex_()
-    assert "&lt;script&gt;" in html and "<script>" not in html and "<b>" not in html
-    assert r"\end{x}" not in latex and "<" not in latex and r"\$" in latex
+    html = model.first_best().solve()._repr_html_()
+    latex = model._repr_latex_()
+    assert "&lt;script&gt;" in html
+    assert "<script>" not in html
+    assert "<b>" not in html
+    assert r"\end{x}" not in latex
+    assert "<" not in latex
+    assert r"\$" in latex
 
 
 @pytest.mark.parametrize("case", [*CONVEX, *NONCONVEX])
 def test_every_model_shows_balanced_mathematics(case):
     latex = (CONVEX | NONCONVEX)[case](2)._repr_latex_()
-    assert r"\max" in latex and latex.count("{") == latex.count("}")
+    assert r"\max" in latex
+    assert latex.count("{") == latex.count("}")
 
 
 class TestImplement:
@@ -178,8 +185,10 @@ class TestImplement:
 
     @pytest.mark.parametrize("seed", range(5))
     def test_rents_solve_the_linear_program(self, seed):
-        types, rng = scattered(30, seed=seed), np.random.default_rng(seed)
-        offers, outside = rng.normal(size=(12, 2)), rng.uniform(0, 0.3, 30)
+        types = scattered(30, seed=seed)
+        rng = np.random.default_rng(seed)
+        offers = rng.normal(size=(12, 2))
+        outside = rng.uniform(0, 0.3, 30)
         y = offers[np.argmax(types.to_numpy() @ offers.T - (offers**2).sum(1) * 0.7, axis=1)]
         i, j = np.array(list(itertools.permutations(range(30), 2))).T
         gains = ((types.to_numpy()[i] - types.to_numpy()[j]) * y[j]).sum(axis=1)
@@ -202,7 +211,8 @@ class TestImplement:
             monopolist(types).implement(y)
         cycle = caught.value.cycle
         swapped = y.loc[cycle[1:] + cycle[:1]].to_numpy() - y.loc[cycle].to_numpy()
-        assert len(cycle) > 2 and (types.loc[cycle].to_numpy() * swapped).sum() > 1e-3
+        assert len(cycle) > 2
+        assert (types.loc[cycle].to_numpy() * swapped).sum() > 1e-3
 
     @pytest.mark.parametrize(
         ("allocation", "message"),

@@ -15,7 +15,8 @@ from screening_cases import CONVEX, line, monopolist
 def test_every_view_draws_with_labelled_axes(case, kind):
     figure = CONVEX[case](3).solve().plot(kind)
     figure.canvas.draw()
-    assert figure.axes[0].get_xlabel() and figure.axes[0].get_ylabel()
+    assert figure.axes[0].get_xlabel()
+    assert figure.axes[0].get_ylabel()
 
 
 def test_the_product_range_shows_each_offer():

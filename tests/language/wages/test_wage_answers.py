@@ -11,7 +11,8 @@ from wage_cases import FREE, gaussian, holmstrom, mixture, neutral
 
 @pytest.mark.parametrize("wage", [FREE, sl.Spline(1), sl.Spline(knots=[1, 3], minimum=0)])
 def test_holmstroms_model_has_its_closed_form(wage):
-    solution, q = holmstrom(wage).solve(), np.linspace(0, 3, 7)
+    solution = holmstrom(wage).solve()
+    q = np.linspace(0, 3, 7)
     assert solution.status == "stationary"
     assert (solution.action, solution.objective) == approx((1 / 2, 3 / 16), abs=1e-6)
     assert solution.wage(q) == approx((q + 0.5) ** 2 / 4, abs=1e-4)

@@ -38,11 +38,14 @@ def test_every_outcome_is_a_row():
         "refused",
         "inaccurate",
     ]
-    assert "exit code 3" in table.note["crash"] and "ZeroDivisionError" in table.note["raise"]
+    assert "exit code 3" in table.note["crash"]
+    assert "ZeroDivisionError" in table.note["raise"]
     assert table.objective["cvxpy"] == approx(np.log(2.5 * 1.25))
     assert table.gap["wrong"] == approx(np.log(2.5 * 1.25 / 3) / 2, rel=1e-3)
     assert table.compile_seconds["cvxpy"] > 0 < table.build_seconds["cvxpy"]
-    assert found.agree and "The 2 backends" in repr(found) and "<table" in found._repr_html_()
+    assert found.agree
+    assert "The 2 backends" in repr(found)
+    assert "<table" in found._repr_html_()
     assert len(found.plot().axes[0].lines) == 3
 
 
@@ -62,7 +65,8 @@ def test_different_local_optima_do_not_agree():
     sl.register_backend(sl.Screening, "left", lambda *_: {"x": -1, "rent": 0})
     found = sl.compare(model, ["interior", "left"])
     assert found.table.objective.tolist() == approx([4, 1])
-    assert found.table.status.tolist() == ["stationary"] * 2 and not found.agree
+    assert found.table.status.tolist() == ["stationary"] * 2
+    assert not found.agree
 
 
 def test_mistakes_are_refused_at_once():

@@ -87,9 +87,9 @@ def test_what_is_ambiguous_is_named(save, content, message):
 
 
 def test_reading_keeps_to_its_options_and_limits(save, monkeypatch):
-    assert sl.read_table(
-        save("a;b\nИван;1,234\n".encode("cp1251")), encoding="cp1251", decimal=","
-    ).iloc[0].tolist() == ["Иван", 1.234]
+    russian = save("a;b\nИван;1,234\n".encode("cp1251"))
+    table = sl.read_table(russian, encoding="cp1251", decimal=",")
+    assert table.iloc[0].tolist() == ["Иван", 1.234]
     assert sl.read_table(save("a,b\n1,NA\n,2\n")).sum().tolist() == [1, 2]
     for limit in ("MOST_CELLS", "MOST_BYTES"):
         monkeypatch.setattr(cells, limit, 5)
@@ -100,7 +100,8 @@ def test_reading_keeps_to_its_options_and_limits(save, monkeypatch):
 @pytest.fixture
 def run(capsys):
     def run(*arguments):
-        code, (out, err) = main([*map(str, arguments), "--json"]), capsys.readouterr()
+        code = main([*map(str, arguments), "--json"])
+        out, err = capsys.readouterr()
         return code, json.loads(out), err
 
     return run
@@ -129,11 +130,9 @@ def test_match_reads_a_matrix_or_rows(run, save, ratings):
 
 
 def test_other_files_are_matched_by_name(run, save):
-    ours, theirs, seats = (
-        np.array([[3, 1], [2, 1], [1, 4]]),
-        np.array([[1, 2], [5, 1], [2, 2]]),
-        [2, 1],
-    )
+    ours = np.array([[3, 1], [2, 1], [1, 4]])
+    theirs = np.array([[1, 2], [5, 1], [2, 2]])
+    seats = [2, 1]
     expected = sl.Market(ours, goods_utility=theirs, capacity=seats).solve().objective
     files = [
         save("id,1,2\na,3,1\nb,2,1\nc,1,4\n"),
@@ -141,9 +140,8 @@ def test_other_files_are_matched_by_name(run, save):
         save("2.0,1\n1.0,2\n", "seats.csv"),
     ]
     for text in ("id,2,1\nc,2,2\nb,1,5\na,2,1\n", "id,c,a,b\n1,2,1,5\n2,2,2,1\n"):
-        assert run("match", *files, "--goods-ratings", save(text, "theirs.csv"))[1][
-            "objective"
-        ] == approx(expected)
+        result = run("match", *files, "--goods-ratings", save(text, "theirs.csv"))[1]
+        assert result["objective"] == approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -164,7 +162,8 @@ def test_other_files_are_matched_by_name(run, save):
 def test_match_names_each_mistake(run, save, ratings, flags, message):
     save("good,seats\nA,1\n", "seats.csv")
     code, _, err = run("match", save(ratings), *flags)
-    assert code == 2 and message in err
+    assert code == 2
+    assert message in err
 
 
 def test_an_empty_rating_takes_the_value_asked_for(run, save):
@@ -182,13 +181,10 @@ def test_students_and_project_centres_reach_the_reference_optimum(
         for name in ("student_preference", "project_preference", "project_capacity")
     )
     flags = ["--capacity", seats, "--draw", 0, "--draw-out", tmp_path / "drawn.csv"]
-    assert run("match", students, *flags, *["--goods-ratings", centres] * two_sided)[1][
-        "objective"
-    ] == approx(value, abs=2e-5)
-    assert (
-        pd.read_csv(tmp_path / "drawn.csv").good.value_counts().to_dict()
-        == pd.read_csv(seats, index_col=0).Capacity.to_dict()
-    )
+    result = run("match", students, *flags, *["--goods-ratings", centres] * two_sided)[1]
+    assert result["objective"] == approx(value, abs=2e-5)
+    seated = pd.read_csv(tmp_path / "drawn.csv").good.value_counts()
+    assert seated.to_dict() == pd.read_csv(seats, index_col=0).Capacity.to_dict()
 
 
 def test_the_compare_command_writes_a_row_per_backend(run, save):
@@ -228,9 +224,11 @@ def test_a_report_stands_alone_and_labels_stay_text(run, save, tmp_path, model):
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.feed(text := (tmp_path / "page.html").read_text("utf-8"))
     names = {tag for tag, _ in tags}
-    assert {"math", "table", "img"} <= names and not names & {"script", "link", "b", "pre"}
+    assert {"math", "table", "img"} <= names
+    assert not names & {"script", "link", "b", "pre"}
     assert all(a["src"].startswith("data:image/png") for _, a in tags if "src" in a)
-    assert "Optimal: objective" in text and ">&amp;</mi><mi>&amp;<" not in text
+    assert "Optimal: objective" in text
+    assert ">&amp;</mi><mi>&amp;<" not in text
 
 
 @pytest.mark.parametrize(
@@ -295,7 +293,8 @@ def test_numbered_agents_and_goods_keep_their_roles(run, save, ratings, seats):
 )
 def test_only_agents_and_goods_enter_a_matrix(run, save, ratings, message):
     code, _, err = run("match", save(ratings))
-    assert code == 2 and message in err
+    assert code == 2
+    assert message in err
 
 
 def test_a_name_that_the_system_refuses(run):

@@ -64,7 +64,8 @@ def test_failing_points_are_recorded():
     ]
     table = here(lambda k: builds[k](), sl.grid(k=range(5)))
     assert table.status.tolist() == ["error", "error", "infeasible", "error", "optimal"]
-    assert table.error[0] == "ZeroDivisionError: division by zero" and table.error[4] == ""
+    assert table.error[0] == "ZeroDivisionError: division by zero"
+    assert table.error[4] == ""
     assert "name of another column" in here(measure=lambda s: {"top": 1}).error[0]
 
 
@@ -111,7 +112,8 @@ def test_a_killed_sweep_resumes(tmp_path):
     rows.write_text(rows.read_text() + '{"row": 7, "res')
     (tmp_path / "go").touch()
     subprocess.run(command, cwd=tmp_path, check=True)
-    calls, k = (tmp_path / "calls").read_text().split(), np.arange(9)
+    calls = (tmp_path / "calls").read_text().split()
+    k = np.arange(9)
     assert [calls.count(str(done)) for done in range(5)] == [1] * 5
     assert rows.read_text().count("\n") == 10
     share = (2 * k + 3) / (2 * k + 4)
