@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 
 SOLVED = ("optimal", "stationary")
+_NO_HISTORY = pd.DataFrame()  # Making one takes a twentieth of the quickest solves.
 
 
 def html_block(content: str) -> str:
@@ -96,7 +97,7 @@ class Solution:
     native_status: str = ""
     seconds: float = 0.0
     iterations: int = 0
-    history: pd.DataFrame = field(default_factory=pd.DataFrame)
+    history: pd.DataFrame = field(default_factory=lambda: _NO_HISTORY)
 
     @property
     def table(self) -> pd.DataFrame:

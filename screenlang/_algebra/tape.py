@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, NoReturn
 
@@ -20,6 +20,9 @@ TYPE, OTHER, CHOICE = "type", "other", "choice"
 
 # Set while a function is being given whole columns: an array this long is then a value per type.
 column_length: ContextVar[int | None] = ContextVar("column_length", default=None)
+
+
+_ARITHMETIC = frozenset([np.add, np.subtract, np.multiply, np.negative])
 
 
 class Untraceable(TypeError):
@@ -156,7 +159,7 @@ def walk(root: Term) -> Iterator[Term]:
 
 
 def _call(term: Term, operands: list[Any]) -> Any:
-    if term.operation in (np.add, np.subtract, np.multiply, np.negative):
+    if term.operation in _ARITHMETIC:
         # A comparison counts as 0 or 1, as it does for Python's own numbers.
         operands = [x * 1.0 if getattr(x, "dtype", None) == np.bool_ else x for x in operands]
     return term.operation(*operands)
@@ -176,3 +179,29 @@ def replay(
             else:
                 values[id(term)] = call(term, [values[id(operand)] for operand in term.args])
     return values[id(root)]
+
+
+class Replay:
+    """A tape of some named variables, laid out once for a function that is called many times."""
+
+    def __init__(self, root: Term, names: Sequence[Any]) -> None:
+        terms = list(walk(root))
+        slot = {id(term): k for k, term in enumerate(terms)}
+        self._constants = [t.args[0] if t.operation == "constant" else None for t in terms]
+        self._leaves = [
+            (slot[id(t)], names.index(t.args[1])) for t in terms if t.operation == "column"
+        ]
+        self._steps = [
+            (slot[id(t)], t, [slot[id(operand)] for operand in t.args])
+            for t in terms
+            if not isinstance(t.operation, str)
+        ]
+
+    def __call__(self, *arguments: Any) -> Any:
+        values = self._constants.copy()
+        for slot, position in self._leaves:
+            values[slot] = arguments[position]
+        with np.errstate(all="ignore"):
+            for slot, term, operands in self._steps:
+                values[slot] = _call(term, [values[k] for k in operands])
+        return values[-1]

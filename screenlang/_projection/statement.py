@@ -40,7 +40,6 @@ class Statement:
         if not (alpha.any() or beta.any()):
             raise ModelError("value_weight and gradient_weight are both zero. Make one positive.")
         gradient = self._gradient(given, needed=bool(alpha.any()))
-        self.flattens = given["gradient"] is None and alpha.any() and not gradient.any()
         lower, upper = self._bounds(given, target)
         box = self._slope_bounds(given)
 
@@ -75,6 +74,12 @@ class Statement:
     @property
     def kind(self) -> str:
         return "b-convex" if self.coupling.perturbation else "convex"
+
+    @property
+    def flattens(self) -> bool:
+        """Whether slopes are pulled to zero for want of a gradient."""
+        unstated = self.arguments["gradient"] is None and not self.problem.gradient.any()
+        return unstated and bool(self.problem.alpha.any())
 
     def name(self, row: int) -> str:
         return name_row(self.table, row)

@@ -12,7 +12,7 @@ import numpy as np
 from screenlang_backends.records import Array
 
 from .._algebra.jets import Jet, differentiate
-from .._algebra.tape import CHOICE, Term, replay
+from .._algebra.tape import CHOICE, Replay, Term
 from .._algebra.tracing import Scope, require_signature
 from .._constraints import IC, IR, Constraint, constraint_list
 from .._errors import ModelError
@@ -30,9 +30,12 @@ class Function:
     term: Term
     letters: str
 
+    @functools.cached_property
+    def _replay(self) -> Replay:
+        return Replay(self.term, self.letters)
+
     def __call__(self, *arguments: Any) -> Any:
-        named = dict(zip(self.letters, arguments, strict=True))
-        return replay(self.term, lambda leaf: named[leaf.args[1]])
+        return self._replay(*arguments)
 
     def table(self, first: Any, second: Any) -> Array:
         """Return a value for every combination, even if the function ignores an argument."""

@@ -93,7 +93,7 @@ class Search:
             action=action,
             wage=schedule,
             breaks=breaks,
-            cuts=self._cuts(breaks),
+            cuts=tuple(self._cuts(breaks)),
             deviations=schedule.deviations,
             multipliers=schedule.multipliers,
             profit=profit,

@@ -155,7 +155,7 @@ class WageAnswer(Answer):
     deviations: Array
     multipliers: Array
     profit: float
-    cuts: Array = field(default_factory=lambda: np.empty(0))
+    cuts: tuple[float, ...] = ()
     path: Array = field(default_factory=lambda: np.empty((0, 3)))
 
 
