@@ -87,13 +87,15 @@ def mean(statement: Statement, answer: LotteryAnswer, table: Array) -> float:
 
 def yardstick(statement: Statement, answer: LotteryAnswer, table: Array, unit: float) -> float:
     """Return the table's typical range or, if that is smaller, its size where the contract pays."""
-    size = 0.0
-    for action, pay in answer.pay.items():
-        values = of_action(table, action) + np.zeros(pay.shape)
-        steps = np.abs(np.gradient(values, axis=1)) if pay.shape[1] > 1 else 0.0
-        chances = answer.lottery[action] * statement.probability[action]
-        size += chances @ (pay * (np.abs(values) + steps)).sum(axis=1)
-    return min(size, unit) or unit
+    sizes = (answer.lottery[a] * _size(statement, a, pay, table) for a, pay in answer.pay.items())
+    return min(sum(sizes), unit) or unit
+
+
+def _size(statement: Statement, action: int, pay: Array, table: Array) -> float:
+    """Return the mean under one action's pay of a table's size, plus its step to the next pay."""
+    values = of_action(table, action) + np.zeros(pay.shape)
+    steps = np.abs(np.gradient(values, axis=1)) if pay.shape[1] > 1 else 0.0
+    return float(statement.probability[action] @ (pay * (np.abs(values) + steps)).sum(axis=1))
 
 
 def all_temptations(statement: Statement, action: int, pay: Array) -> Array:
@@ -127,14 +129,29 @@ def _breaches(statement: Statement, answer: LotteryAnswer, utility: float) -> It
     if not statement.action_lottery:
         yield 1 - answer.lottery.max()
     for action, pay in answer.pay.items():
-        yield temptations(statement, action, pay).max() / utility
+        yield _temptation_breach(statement, action, pay, utility)
         yield -pay.min()
         yield np.abs(pay.sum(axis=1) - 1).max()
         yield np.max(pay * ~of_action(statement.allowed, action))
     for limit in statement.limits:
-        size = yardstick(statement, answer, limit.excess, limit.unit) + abs(limit.level)
-        excess = mean(statement, answer, limit.excess) / min(size, limit.unit)
+        unit = limit.unit
+        if limit.participation:
+            unit = max(unit, min(statement.effort_at_least_pay, abs(limit.level)))
+        size = yardstick(statement, answer, limit.excess, unit) + abs(limit.level)
+        excess = mean(statement, answer, limit.excess) / min(size, unit)
         yield abs(excess) if limit.equality else excess
+
+
+def _temptation_breach(statement: Statement, action: int, pay: Array, utility: float) -> float:
+    """Measure the best deviation against what utility and effort amount to under this very pay.
+
+    Another action's harsher pay must not set the yardstick.
+    """
+    under_this_pay = statement.agent[:, 0] @ (statement.probability[action] @ pay)
+    efforts = np.abs(under_this_pay - under_this_pay[action])[statement.deviations[action]]
+    cap = max(utility, np.median(efforts)) if len(efforts) else utility
+    size = min(_size(statement, action, pay, statement.agent), cap) or cap
+    return temptations(statement, action, pay).max() / size
 
 
 def upper_bound(statement: Statement, answer: LotteryAnswer) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import cloudpickle
@@ -91,8 +92,6 @@ class Statement:
         self.agent = self._finite(agent, "agent")
         self.principal = self._finite(principal, "principal")
         self.agent_middle, self.agent_unit = self._spread(self.agent)
-        if self.weight == 0 and (effort := self._effort_at_least_pay()) > 100 * self.agent_unit:
-            self.agent_unit = effort
         self.principal_middle, self.principal_unit = self._spread(self.principal)
         self.scale = self.weight * self.agent_unit + (1 - self.weight) * self.principal_unit
         self.limits = [
@@ -128,10 +127,11 @@ class Statement:
             available=self.available,
             deviations=self.deviations,
             couplings=tuple(
-                Coupling(x.name, x.excess / (x.unit if scaled else 1), x.equality)
+                Coupling(x.name, x.excess / (x.unit if scaled else 1), x.equality, x.participation)
                 for x in self.limits
             ),
             action_lottery=self.action_lottery,
+            coarser=max(self.effort_at_least_pay / self.agent_unit, 1.0) if scaled else 1.0,
         )
 
     def _principal(self, function: Any) -> Array:
@@ -202,7 +202,8 @@ class Statement:
     def _spread(self, table: Array) -> tuple[float, float]:
         return _spread(table, self.allowed, self.probability.mean(axis=0))
 
-    def _effort_at_least_pay(self) -> float:
+    @cached_property
+    def effort_at_least_pay(self) -> float:
         """Return how much the action matters to the agent, at the least pay that meets IR.
 
         Under constant absolute risk aversion, most of a wide grid has nearly the same utility.

@@ -190,11 +190,28 @@ def _compile(statement: Statement) -> Compiled:
     changes: dict[int, Change] = {}
     why_not = obstacle(problem)
     if why_not and (linear := linearise(problem, gain)) and obstacle(linear[0]) is None:
-        problem, changes = linear
+        problem, changes, found = _in_reach(problem, gain, *linear)
         why_not = None
-    found = survey(problem)
+    else:
+        found = survey(problem)
     problem = replace(problem, start=found.start, convex=why_not is None)
     return Compiled(statement, problem, changes, lower, upper, kept, why_not, found)
+
+
+def _in_reach(
+    original: ScreeningProblem, gain: Formula, changed: ScreeningProblem, changes: dict[int, Change]
+) -> tuple[ScreeningProblem, dict[int, Change], Survey]:
+    """Survey a changed problem, and rescale it if a power such as income⁵ outruns the survey."""
+    found = survey(changed)
+    units = found.unit[list(changes)]
+    # A survey that finds nothing reports a unit of 1.
+    endless = np.isinf(changed.upper - changed.lower).any(axis=0)[list(changes)]
+    if found.escapes or ((units < 1e-15) | ((units == 1) & endless)).any():
+        before = survey(original)
+        rescaled = None if before.escapes else linearise(original, gain, before.start.mean(axis=0))
+        if rescaled and obstacle(rescaled[0]) is None:
+            return *rescaled, survey(rescaled[0])
+    return changed, changes, found
 
 
 def _as_bounds(statement: Statement, each: Restriction, lower: Array, upper: Array) -> bool:

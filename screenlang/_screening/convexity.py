@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 
 from screenlang_backends.formula import KINKS, Column, Formula, branches, is_affine
+from screenlang_backends.records import Array
 from screenlang_backends.screening.problem import Restriction, ScreeningProblem
 from screenlang_backends.separation import Products, separate
 
@@ -57,11 +58,12 @@ def rewritten(
 
 
 def linearise(
-    problem: ScreeningProblem, gain: Formula
+    problem: ScreeningProblem, gain: Formula, typical: Array | None = None
 ) -> tuple[ScreeningProblem, dict[int, Change]] | None:
     """Change variables so that ``gain`` is linear, if each enters it through one monotone function.
 
-    The changes come back keyed by the variable's position.
+    The changes come back keyed by the variable's position. Given ``typical`` values of the old
+    variables, each new one is scaled to be 1 there.
     """
     variables = gain.variables
     products = separate(gain.expr, set(variables))
@@ -76,6 +78,9 @@ def linearise(
     for variable, (shape, coefficient) in shapes.items():
         k = variables.index(variable)
         if not is_affine(shape, variables):
+            size = 0.0 if typical is None else abs(complex(shape.subs(variable, typical[k])))
+            if 0 < size < np.inf:
+                shape, coefficient = shape / size, coefficient * size
             change = change_of(shape, variable, problem.lower[:, k], problem.upper[:, k])
             if change is None:
                 return None

@@ -156,10 +156,14 @@ class Lagrangian:
             point = origin + (point - origin) / 10
         return float(highest.sum())
 
-    def _rounding(self, point: Array, softness: float) -> Array:
-        """Return how much each slope changes from one floating-point number to the next."""
+    def _rounding(self, point: Array, softness: float, tol: float) -> Array:
+        """Return how much each slope changes from one floating-point number to the next.
+
+        Along a ridge that would hide a real slope, so it never exceeds a hundredth of ``tol``.
+        """
         bends = np.abs(np.einsum("naa->na", self.derivatives(point, softness)[2]))
-        return np.nan_to_num(bends * 2 * np.spacing(np.abs(point)), posinf=0.0)
+        most = 1e-2 * tol * self._compiled.survey.stakes * self._statement.weights[:, None]
+        return np.fmin(bends * 2 * np.spacing(np.abs(point)), most)
 
     def first_order_gain(self, tol: float) -> float:
         """Return what moving each variable by its range could gain, to first order.
@@ -175,7 +179,7 @@ class Lagrangian:
                 room = np.minimum(self._room(trial, gradient), 1 + np.abs(trial))
                 slope = np.abs(gradient)
                 if self._kinked:
-                    slope = np.maximum(slope - self._rounding(trial, softness), 0.0)
+                    slope = np.maximum(slope - self._rounding(trial, softness, tol), 0.0)
                 least = np.fmin(least, np.sum(slope * room, axis=1))
                 if least.sum() <= 0.1 * tol * self._scale:
                     return float(least.sum())

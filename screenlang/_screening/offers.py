@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
+from screenlang_backends.formula import Formula
 from screenlang_backends.records import Array, Index
 
 from .compile import Compiled
@@ -17,25 +18,25 @@ def number_offers(
     if not np.isfinite(y).all():
         return np.zeros(len(y), np.int64)
     z = np.nan_to_num(compiled.forward(y))
-    coordinates = list(map(_in_local_ranges, z.T, _ranges(compiled, z, scale).T))
+    ranges = np.maximum(np.ptp(z, axis=0), compiled.survey.unit) + np.zeros(z.shape)
+    # A rough solve leaves dust above a bound, where the surplus may bend without limit.
+    if resolution < 1e-3 and not compiled.natural.surplus.kinked:
+        ranges = _narrowed(ranges, compiled.natural.surplus, z, scale)
+    coordinates = list(map(_in_local_ranges, z.T, ranges.T))
     if prices is not None:
         coordinates.append(prices / (np.ptp(prices) + 10 * scale))
     points = np.nan_to_num(np.column_stack(coordinates))
     return _clusters(points, compiled.statement.weights, resolution)
 
 
-def _ranges(compiled: Compiled, z: Array, scale: float) -> Array:
-    """Return each variable's range, narrowed for a type whose surplus bends sharply in it."""
-    surplus = compiled.natural.surplus
-    ranges = np.maximum(np.ptp(z, axis=0), compiled.survey.unit) + np.zeros(z.shape)
-    if surplus.kinked:
-        return ranges
+def _narrowed(ranges: Array, surplus: Formula, z: Array, scale: float) -> Array:
+    """Narrow each variable's range for a type whose surplus bends sharply in it."""
+    narrowed = ranges.copy()
     with np.errstate(all="ignore"):
         for (a, b), bend in surplus.at(np.arange(len(z))).hessian(z).items():
             if a == b:
-                costly_move = np.maximum(3 * np.sqrt(scale / np.abs(bend)), 1e-30 * ranges[:, a])
-                ranges[:, a] = np.fmin(ranges[:, a], costly_move)
-    return ranges
+                narrowed[:, a] = np.fmin(ranges[:, a], 3 * np.sqrt(scale / np.abs(bend)))
+    return np.maximum(narrowed, 1e-30 * ranges)
 
 
 def _in_local_ranges(values: Array, ranges: Array) -> Array:

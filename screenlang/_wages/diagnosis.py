@@ -8,12 +8,10 @@ import numpy as np
 
 from screenlang_backends.records import Array, Control
 from screenlang_backends.wages import dual_newton
-from screenlang_backends.wages.problem import WageAnswer, rule
+from screenlang_backends.wages.problem import WageAnswer
 from screenlang_backends.wages.schedule import Pointwise, Schedule
 
-from .._constraints import IC, Constraint, Each
-from .._errors import InfeasibleError, UnboundedError
-from .._moral_hazard.model import MoralHazard
+from .._errors import UnboundedError
 from .compile import RIDGE, Compiled
 from .contract import Contract
 
@@ -64,78 +62,3 @@ def refuse_if_ever_harsher_penalty(compiled: Compiled, seconds: float) -> None:
                 f"near {low[0]:.4g}, always does better. "
                 "Give the wage a minimum at which the agent's utility is finite."
             )
-
-
-def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
-    """Raise if not even lotteries over a wide ladder of wages would do."""
-    statement, wages = compiled.statement, _ladder(compiled)
-    best = _highest_utility(compiled, wages, seconds)
-    if best == -np.inf:
-        raise InfeasibleError(
-            f"The action {statement.target:g} cannot be implemented: under every wage from "
-            f"{wages[0]:.3g} to {wages[-1]:.3g}, the agent prefers another. "
-            "Choose another target_action, or lower the wage's minimum."
-        )
-    if statement.outside is None or not best < statement.outside:
-        return
-    # If harsher penalties are allowed than the ladder has, its own lowest must be of no use.
-    if compiled.bottomless or wages[0] > compiled.problem.floor:
-        milder = _highest_utility(compiled, wages[1:], seconds)
-        if not best - milder < 1e-6 * compiled.utility_unit:
-            return
-    raise InfeasibleError(
-        f"No contract gives the agent the outside option {statement.outside:g}: "
-        f"the highest reachable is {best:.6g}, with wages up to {wages[-1]:.3g}. Lower it."
-    )
-
-
-def _ladder(compiled: Compiled) -> Array:
-    """Return rising wages, over as wide a range of utility as a linear program can resolve."""
-    problem, agent = compiled.problem, compiled.statement.agent
-    steps = problem.wage_unit * np.geomspace(1e-3, 1e5, 60)
-    wages = np.unique(
-        np.r_[problem.floor, problem.typical_wage - steps, problem.typical_wage + steps]
-    )
-    actions = np.linspace(*problem.actions, 41)[:, None]
-    utility, typical = agent.table(wages, actions), agent.table(problem.typical_wage, actions)
-    resolved = (np.abs(utility - typical) < 1e7 * compiled.utility_unit).all(axis=0)
-    # An agent so rich that effort costs nothing would seem willing to take any action.
-    minds_effort = np.ptp(utility, axis=0) >= 1e-5 * np.ptp(typical)
-    sated = ~minds_effort & (wages > problem.typical_wage)
-    return wages[(wages >= problem.floor) & resolved & ~sated]
-
-
-def _highest_utility(compiled: Compiled, wages: Array, seconds: float) -> float:
-    """Bound the agent's utility: −∞ if the action cannot be had, and NaN if nothing is proved."""
-    model = _kindest_lottery(compiled, wages)
-    try:
-        found = model.solve("dantzig-wolfe", 1e-6, max(seconds, 0), strict=False, progress=False)
-    except InfeasibleError:
-        return -np.inf
-    return np.nan if found.certificate.bound is None else found.certificate.bound
-
-
-def _kindest_lottery(compiled: Compiled, wages: Array) -> MoralHazard:
-    """Return the model, on grids, that does most for the agent and keeps to the target action."""
-    statement, problem, target = compiled.statement, compiled.problem, compiled.statement.target
-    actions = np.linspace(*statement.actions, 41)
-    constraints: list[Constraint] = []
-    if target is not None:
-        near = np.clip(target + problem.span * np.array([-1e-2, 1e-2]), *statement.actions)
-        others = np.r_[actions, near] if statement.incentives == "global" else near[:1]
-        actions = np.unique(np.r_[target, others])
-        constraints.append(Each(lambda c, q, a: a == target))
-        if statement.incentives != "none":
-            constraints.append(IC())
-    column = actions[:, None]
-    nodes, weights = rule(np.array(statement.outputs), statement.panels)
-    return MoralHazard(
-        actions=actions,
-        outputs=nodes,
-        consumption=wages,
-        probability=statement.density.table(nodes, column) * weights,
-        normalize=True,
-        agent=lambda c, a: statement.agent(c, a),
-        agent_weight=1,
-        constraints=constraints,
-    )

@@ -20,6 +20,7 @@ from . import diagnosis
 from .check import check
 from .compile import Compiled, compile_statement
 from .conditions import conditions, describe
+from .infeasibility import refuse_if_infeasible
 from .shapes import FreeForm, Spline
 from .solution import WageSolution
 from .statement import Statement
@@ -153,7 +154,7 @@ class WageContract(Model[WageSolution]):
     def _diagnose(self, time_left: float, failed: bool) -> None:
         if failed:
             diagnosis.refuse_if_ever_harsher_penalty(self._compiled, time_left)
-            diagnosis.refuse_if_infeasible(self._compiled, time_left)
+            refuse_if_infeasible(self._compiled, time_left)
         else:
             diagnosis.refuse_if_unbounded(self._compiled)
             diagnosis.refuse_if_ever_larger_bonus(self._compiled, time_left)

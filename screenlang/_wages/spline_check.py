@@ -79,7 +79,10 @@ def _moved(compiled: Compiled, lagrangian: Lagrangian, raises: Array, shifts: Ar
     coefficients = spline.c + raises * problem.wage_unit
     moved = BSpline(np.pad(knots, spline.k, mode="edge"), coefficients, spline.k)
     change = contract.weights @ (lagrangian.in_wage * (moved(contract.nodes) - contract.wage))
+    # Where the wage has no lower limit, the solvers' own floor excuses nothing.
     over_floor = (coefficients - problem.floor) / problem.wage_unit
+    if np.isinf(compiled.lowest):
+        over_floor += 1e3
     slacks = [over_floor, np.diff(knots) / width - NARROWEST]
     if problem.spline.concave:
         slacks.append(-_curvatures(moved, breaks) / problem.wage_unit)

@@ -9,6 +9,7 @@ import numpy as np
 from screenlang_backends.records import Array, Mask
 
 from .._errors import ModelError
+from .shapes import Spline
 from .statement import Statement, fine_rule
 
 _LADDER = 10.0 ** np.arange(-30, 30, 0.05)
@@ -87,6 +88,9 @@ def find_floor(statement: Statement, lowest: float, units: Units) -> tuple[float
     fall = agent.table(units.typical, action) - agent.table(wages, action)
     if statement.incentives == "none":  # No penalty is sought, and sharing risk may go far down.
         usable = fall < 1e20 * units.utility
+    elif isinstance(statement.shape, Spline) and np.isinf(lowest):
+        # A line goes on falling over outputs too rare to matter.
+        usable = fall < 1e60 * units.utility
     else:  # The wage follows from 1 / marginal utility, a sum that rounding soon swamps.
         steep = agent.marginal(wages, action) > 1e9 * units.utility / units.wage
         usable = (fall < 1e6 * units.utility) & ~steep

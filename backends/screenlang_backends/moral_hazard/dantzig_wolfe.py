@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,23 @@ def solve(
     problem: LotteryProblem, control: Control, *, max_iterations: int = 10_000
 ) -> Iterator[LotteryAnswer]:
     """Run to the optimal vertex whatever the tolerance, because the last steps are the cheapest."""
+    yield _search(problem, control, max_iterations)
+    if (factor := problem.coarser) > 100:
+        factors = np.array([factor if c.in_utility else 1.0 for c in problem.couplings])
+        coarse = replace(
+            problem,
+            agent=problem.agent / factor,
+            weights=(problem.weights[0] * factor, problem.weights[1]),
+            couplings=tuple(
+                replace(c, table=c.table / f)
+                for c, f in zip(problem.couplings, factors, strict=True)
+            ),
+        )
+        found = _search(coarse, control, max_iterations)
+        yield replace(found, prices=found.prices / factors, multipliers=found.multipliers / factor)
+
+
+def _search(problem: LotteryProblem, control: Control, max_iterations: int) -> LotteryAnswer:
     search = Search(Decomposition(problem, control), max_iterations)
     try:
         if problem.action_lottery:
@@ -31,7 +49,7 @@ def solve(
         status = str(stop)
     except ArithmeticError:
         status = "numerical error"
-    yield search.answer(status)
+    return search.answer(status)
 
 
 class Search:

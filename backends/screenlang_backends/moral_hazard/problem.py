@@ -23,6 +23,7 @@ class Coupling:
     name: str
     table: Array
     equality: bool
+    in_utility: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,7 +31,8 @@ class LotteryProblem:
     """Choose π(a) and each action's pay, on the ``allowed`` points and ``available`` actions.
 
     The objective is the mean of ``weights[0]`` · agent + ``weights[1]`` · principal. An agent told
-    to take a must not prefer any b with ``deviations[a, b]``.
+    to take a must not prefer any b with ``deviations[a, b]``. A unit of utility ``coarser`` times
+    as large may suit the agent's table better, and the couplings that are ``in_utility``.
     """
 
     probability: Array
@@ -42,6 +44,7 @@ class LotteryProblem:
     deviations: Mask
     couplings: tuple[Coupling, ...]
     action_lottery: bool
+    coarser: float = 1.0
 
     linear = True
 

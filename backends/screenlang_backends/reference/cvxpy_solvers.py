@@ -34,10 +34,17 @@ def run(problem: Any, solver: str, accuracy: float, seconds: float) -> tuple[str
             raw = _ecos(solve, data) if solver == "ecos" else solve(data)
             if solver == "scs" and raw["info"]["status"] == "interrupted":
                 raise KeyboardInterrupt  # SCS catches the signal itself.
-            problem.unpack_results(raw, chain, back)
+            _unpack(problem, raw, chain, back)
         except cp.SolverError:
             return "solver error", 0
     return problem.status, max(int(problem.solver_stats.num_iters or 0), 0)
+
+
+def _unpack(problem: Any, *result: Any) -> None:
+    try:
+        problem.unpack_results(*result)
+    except ValueError as error:  # cvxpy's way of reporting a status that it does not know.
+        raise cp.SolverError(str(error)) from None
 
 
 def _options(problem: Any, solver: str, accuracy: float, seconds: float) -> dict[str, Any]:

@@ -333,3 +333,29 @@ def test_pay_is_no_more_random_than_the_grid_requires(points, pay):
 def test_an_action_can_be_required_with_each():
     required = [sl.IC(), sl.IR(), sl.Each(lambda c, q, a: a == 0)]
     assert simple(constraints=required).solve().objective == approx(2.5)
+
+
+def averse(lowest, *limits, **changes):
+    """No pay implements action 1: e^1.5 · (.3, .7) exceeds e^0.375 · (.5, .5) at each output."""
+    return simple(
+        actions=[0, 0.5, 1],
+        consumption=np.linspace(lowest, 10, 41),
+        probability=[[0.8, 0.2], [0.5, 0.5], [0.3, 0.7]],
+        agent=lambda c, a: -np.exp(-3 * (c - a**2 / 2)),
+        constraints=[sl.IC(), *limits],
+        **changes,
+    )
+
+
+@pytest.mark.parametrize("backend", ["auto", "cvxpy"])
+@pytest.mark.parametrize("lowest", [-3, 0])
+def test_one_actions_harsh_pay_does_not_hide_anothers_temptation(lowest, backend):
+    solution = averse(lowest, sl.Average(lambda c, q, a: c) >= 3).solve(backend, strict=False)
+    assert solution.status == "inaccurate" or solution.objective <= 5 - 3 + 1e-5
+    assert solution.status == "optimal" or backend != "auto"
+
+
+@pytest.mark.parametrize(("lowest", "worth"), [(0, 3), (-3, 1)])
+def test_exponential_utility_is_solved_for_one_sure_action(lowest, worth):
+    solution = averse(lowest, sl.IR(-np.exp(-3 * worth)), action_lottery=False).solve()
+    assert 2 - worth <= solution.objective <= 5 - worth - 0.5**2 / 2

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 
 import screenlang as sl
 from screening_cases import line
+from screenlang._screening.check import check
 
 
 def test_a_cube_is_not_inverted_across_zero():
@@ -87,10 +88,19 @@ def test_substitutes_under_a_kinked_cost_are_certified(seed, units):
 
 
 @pytest.mark.parametrize(
-    ("size", "spread", "power"), [(300, 0.7, 4), (1000, 0.7, 5), (50, 1.0, 3), (300, 1.0, 2)]
+    ("size", "median", "spread", "power"),
+    [
+        (300, 30, 0.7, 4),
+        (1000, 30, 0.7, 5),
+        (50, 30, 1, 3),
+        (300, 30, 1, 2),
+        (20, 5e4, 0.5, 5),
+        (9, 1e-6, 0.5, 5),
+        (3, 500, 0.5, 11),
+    ],
 )
-def test_lognormal_skills_earn_the_closed_form_and_do_not_bunch(size, spread, power):
-    skills = stats.lognorm(spread, scale=30).ppf((np.arange(size) + 0.5) / size)
+def test_lognormal_skills_earn_the_closed_form_and_do_not_bunch(size, median, spread, power):
+    skills = stats.lognorm(spread, scale=median).ppf((np.arange(size) + 0.5) / size)
     solution = line(
         skills, utility=lambda t, y: -((y.x / t.a) ** power) / power, cost=lambda t, y: -y.x
     ).solve("interior")
@@ -110,3 +120,25 @@ def test_everyone_can_sit_on_a_kink_that_leaves_nothing_at_stake(size):
     ).solve("interior")
     assert solution.objective == approx(3)
     assert solution.table.x.to_numpy() == approx(places)
+
+
+@pytest.mark.parametrize(("origin", "tol"), [(0, 1e-12), (1e3, 1e-9), (1e6, 1e-6)])
+def test_rounding_at_a_kink_hides_no_slope_along_its_ridge(origin, tol):
+    def model(cost):
+        return line(
+            [2, 3],
+            allocation=dict.fromkeys("xz", sl.Real(origin, origin + 10)),
+            utility=lambda t, y: t.a * np.minimum(y.x - origin, y.z - origin),
+            cost=lambda t, y: cost * ((y.x - origin) ** 2 + (y.z - origin) ** 2) / 2,
+        )
+
+    dearer = model(1.3).solve("interior", strict=False)._answer
+    with np.errstate(all="ignore"):
+        assert check(model(1)._compiled, dearer, tol).certificate.residual > 1e-2
+
+
+@pytest.mark.parametrize("backend", ["pdhg", "cvxpy:scs"])
+def test_a_rough_solve_still_shows_who_is_excluded(backend):
+    # The virtual value is 2a − 4, so the nine types up to 2 buy nothing.
+    model = line(np.linspace(1, 4, 25), cost=lambda t, y: y.x**1.5)
+    assert model.solve(backend, tol=1e-3).menu.share[0] == approx(9 / 25)

@@ -207,3 +207,33 @@ def test_a_density_may_use_special_functions(outputs, density, distribution):
     cost = (10 + action**2 / 20) ** 2 / 4 + (action / 10) ** 2 / (4 * scores)
     assert solution.status == "optimal"
     assert solution.expected_wage == approx(cost, rel=1e-6)
+
+
+def holmstrom_milgrom(wage, aversion, top, action, margin):
+    return holmstrom(
+        wage,
+        outputs=(-margin, top + margin),
+        actions=(0, top),
+        density=normal,
+        agent=lambda c, a: -np.exp(-aversion * (c - a**2 / 2)),
+        target_action=action,
+        constraints=[sl.IC(), sl.IR(-1)],
+    )
+
+
+@pytest.mark.parametrize(("aversion", "top", "action"), [(2, 3, 1), (1, 4, 1.5), (4, 2, 0.5)])
+def test_a_line_with_no_minimum_pays_for_effort_and_risk_alone(aversion, top, action):
+    solution = holmstrom_milgrom(sl.Spline(1, 1), aversion, top, action, 9).solve()
+    assert solution.objective == approx(action - (1 + aversion) * action**2 / 2, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        holmstrom_milgrom(sl.FreeForm(-20), 4, 2, 1.5, 12),
+        holmstrom_milgrom(sl.FreeForm(-20), 4, 4, 0.5, 12),
+        mixture(sl.FreeForm(0.5), agent=lambda c, a: np.log(c) - 6 * a**2, target_action=0.5),
+    ],
+)
+def test_a_contract_beyond_the_solvers_reach_is_not_called_infeasible(model):
+    assert model.solve(strict=False).status in ("optimal", "inaccurate")
