@@ -75,6 +75,10 @@ def _follow(
             yield best.answer(status or "converged", iteration)
             goal = max(min(goal, best.error) / 100, 1e-15)
         if status:
+            # Where a weightless type nears a bound with an endless slope, the imbalance never
+            # falls, though the last menu may be exact.
+            if point.gap / scale < control.tol < best.error:
+                yield program.answer(point.x, point.v, status, iteration)
             break
 
         if breach:

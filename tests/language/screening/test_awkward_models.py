@@ -142,3 +142,19 @@ def test_a_rough_solve_still_shows_who_is_excluded(backend):
     # The virtual value is 2a − 4, so the nine types up to 2 buy nothing.
     model = line(np.linspace(1, 4, 25), cost=lambda t, y: y.x**1.5)
     assert model.solve(backend, tol=1e-3).menu.share[0] == approx(9 / 25)
+
+
+@pytest.mark.parametrize(("size", "power"), [(150, 2), (500, 3)])
+def test_a_grid_of_skills_may_reach_far_into_the_tails(size, power):
+    scores = np.linspace(-6.6, 6.6, size)
+    skills, weights = np.exp(0.7 * scores), stats.norm.pdf(scores) / stats.norm.pdf(scores).sum()
+    solution = line(
+        skills,
+        weights=weights,
+        utility=lambda t, y: -((y.x / t.a) ** power) / power,
+        cost=lambda t, y: -y.x,
+    ).solve("interior")
+    effort, above = skills**-power / power, weights[::-1].cumsum()[::-1] - weights
+    virtual = effort - above / weights * np.diff(effort, append=0)
+    income = (power * virtual) ** (-1 / (power - 1))
+    assert solution.objective == approx(weights @ (income - virtual * income**power))
