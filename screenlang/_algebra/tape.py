@@ -23,6 +23,7 @@ column_length: ContextVar[int | None] = ContextVar("column_length", default=None
 
 
 _ARITHMETIC = frozenset([np.add, np.subtract, np.multiply, np.negative])
+_NEVER_BOOLEAN = _ARITHMETIC | {"constant", "column", np.divide, np.power, np.exp, np.log, np.sqrt}
 
 
 class Untraceable(TypeError):
@@ -181,6 +182,17 @@ def replay(
     return values[id(root)]
 
 
+def _direct_call(term: Term) -> Callable[..., Any]:
+    """Return the term's operation, wrapped only if an operand could be a comparison's result."""
+    if all(operand.operation in _NEVER_BOOLEAN for operand in term.args):
+        return term.operation
+    return functools.partial(_call_on, term)
+
+
+def _call_on(term: Term, *operands: Any) -> Any:
+    return _call(term, list(operands))
+
+
 class Replay:
     """A tape of some named variables, laid out once for a function that is called many times."""
 
@@ -192,7 +204,7 @@ class Replay:
             (slot[id(t)], names.index(t.args[1])) for t in terms if t.operation == "column"
         ]
         self._steps = [
-            (slot[id(t)], t, [slot[id(operand)] for operand in t.args])
+            (slot[id(t)], _direct_call(t), [slot[id(operand)] for operand in t.args])
             for t in terms
             if not isinstance(t.operation, str)
         ]
@@ -202,6 +214,6 @@ class Replay:
         for slot, position in self._leaves:
             values[slot] = arguments[position]
         with np.errstate(all="ignore"):
-            for slot, term, operands in self._steps:
-                values[slot] = _call(term, [values[k] for k in operands])
+            for slot, call, operands in self._steps:
+                values[slot] = call(*[values[k] for k in operands])
         return values[-1]

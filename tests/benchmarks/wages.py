@@ -47,7 +47,7 @@ def textbook(model, wage_of, breaks, action):
 
 
 def _compare(label, model, baseline, repeats):
-    seconds, solution = timed(model.solve, repeats=15)
+    seconds, solution = timed(model.solve, repeats=51)
     theirs, value = timed(partial(baseline, breaks=solution._answer.breaks), repeats)
     report(label, seconds, theirs, f"{solution.objective:.6f} and {value:.6f}")
     report("  against our cvxpy backend", seconds, timed(partial(model.solve, "cvxpy"), 3)[0])
@@ -57,7 +57,7 @@ def given():
     for name, (build, action, wage_of) in MODELS.items():
         model = build(target_action=action)
         _compare(
-            f"{name}, given action", model, partial(textbook, model, wage_of, action=action), 9
+            f"{name}, given action", model, partial(textbook, model, wage_of, action=action), 25
         )
 
 
