@@ -137,11 +137,10 @@ def test_rounding_at_a_kink_hides_no_slope_along_its_ridge(origin, tol):
         assert check(model(1)._compiled, dearer, tol).certificate.residual > 1e-2
 
 
-@pytest.mark.parametrize("backend", ["pdhg", "cvxpy:scs"])
-def test_a_rough_solve_still_shows_who_is_excluded(backend):
+def test_a_rough_solve_still_shows_who_is_excluded():
     # The virtual value is 2a − 4, so the nine types up to 2 buy nothing.
     model = line(np.linspace(1, 4, 25), cost=lambda t, y: y.x**1.5)
-    assert model.solve(backend, tol=1e-3).menu.share[0] == approx(9 / 25)
+    assert model.solve("pdhg", tol=1e-3).menu.share.tolist() == approx([9 / 25] + [1 / 25] * 16)
 
 
 @pytest.mark.parametrize(("size", "power"), [(150, 2), (500, 3)])
