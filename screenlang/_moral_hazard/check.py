@@ -65,6 +65,8 @@ def _least_random(statement: Statement, action: int, pay: Array) -> Array:
     tables = [np.broadcast_to(of_action(table, action), pay.shape) for table in own]
     allowed = np.broadcast_to(of_action(statement.allowed, action), pay.shape)
     for output in np.flatnonzero(pay.max(axis=1) < 1):
+        if np.ptp(np.flatnonzero(pay[output, order])) <= 1:
+            continue
         place = np.interp(pay[output] @ statement.grids.consumption, levels, np.arange(len(levels)))
         calm = np.zeros(len(levels))
         calm[order] = np.maximum(1 - np.abs(np.arange(len(levels)) - place.round(12)), 0.0)

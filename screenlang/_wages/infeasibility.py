@@ -1,10 +1,13 @@
 """The proof that no wage implements an action, or meets the outside option.
 
-A linear program over lotteries on a ladder of wages proposes multipliers for the deviations. It can
-resolve only so wide a ladder, so they count only if they also hold on one that spans every wage.
+The proof is a set of multipliers on deviations: one deviation alone, or those of a linear program
+over lotteries. That can resolve only so wide a ladder of wages, so its multipliers count only if
+they also hold on a ladder that spans every wage.
 """
 
 from __future__ import annotations
+
+import functools
 
 import numpy as np
 
@@ -18,23 +21,24 @@ from .._moral_hazard.check import restore
 from .._moral_hazard.model import MoralHazard
 from .compile import Compiled
 
-_ROUNDING = 1e-10
+_ROUNDING = 1e-12
 
 
 def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
     statement, actions = compiled.statement, _actions(compiled)
     utility = _utility_of_every_wage(compiled, actions)
     if statement.target is None:
-        best = utility.max()
+        # The agent's favourite action may lie between two of the grid's.
+        heights = utility.max(axis=1)
+        peak = int(heights.argmax())
+        best = heights[peak] + np.ptp(heights[max(peak - 1, 0) : peak + 2])
     else:
-        own = int(np.searchsorted(actions, statement.target))
-        chances, multipliers, refuted = _propose(compiled, actions, own, seconds)
-        if refuted and _ceiling(chances, utility, own, 0.0, multipliers) < 0:
-            raise InfeasibleError(
-                f"The action {statement.target:g} cannot be implemented: whatever the wage, "
-                "the agent prefers another. Choose another target_action, or lower any minimum."
-            )
-        best = min(utility[own].max(), _ceiling(chances, utility, own, 1.0, multipliers))
+        best = _highest_at_target(compiled, actions, utility, seconds)
+    if best == -np.inf:
+        raise InfeasibleError(
+            f"The action {statement.target:g} cannot be implemented: whatever the wage, "
+            "the agent prefers another. Choose another target_action, or lower any minimum."
+        )
     if statement.outside is not None and best < statement.outside:
         raise InfeasibleError(
             f"No contract gives the agent the outside option {statement.outside:g}: "
@@ -42,14 +46,41 @@ def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
         )
 
 
+def _highest_at_target(compiled: Compiled, actions: Array, utility: Array, seconds: float) -> float:
+    """Bound the utility of an agent who keeps to the target, by −∞ if none would."""
+    statement = compiled.statement
+    own = int(np.flatnonzero(actions == statement.target)[0])
+    nodes, weights = rule(np.array(statement.outputs), statement.panels)
+    chances = statement.density.table(nodes, actions[:, None]) * weights
+    chances /= chances.sum(axis=1, keepdims=True)
+    ceiling = functools.partial(_ceiling, chances, utility, own)
+    usual = statement.agent.table(compiled.problem.typical_wage, actions)
+
+    def refutes(multipliers: Array) -> bool:
+        # A deviation that merely ties would pass on the allowance for rounding alone.
+        tempts = multipliers @ (usual - usual[own] - 1e-9 * compiled.utility_unit) > 0
+        return bool(tempts) and ceiling(0.0, multipliers) < 0
+
+    if any(map(refutes, np.eye(len(actions)))):
+        return -np.inf
+    if statement.incentives != "global":
+        return float(utility[own].max())
+    multipliers = _propose(compiled, actions, chances, own, seconds)
+    if refutes(multipliers):
+        return -np.inf
+    return min(utility[own].max(), ceiling(1.0, multipliers))
+
+
 def _actions(compiled: Compiled) -> Array:
     """Return the target and the deviations from it that count, or else a grid, in rising order."""
     statement, target = compiled.statement, compiled.statement.target
     if target is None:
         return np.linspace(*statement.actions, 401)
-    near = np.clip(target + compiled.problem.span * np.array([-1e-2, 1e-2]), *statement.actions)
-    others = {"global": [*np.linspace(*statement.actions, 41), *near], "first order": [near[0]]}
-    return np.unique([target, *others.get(statement.incentives, [])])
+    # For the first-order condition, a step so short that it stands for the derivative.
+    steps = {"global": [-1e-2, 1e-2], "first order": [-1e-6], "none": []}[statement.incentives]
+    near = np.clip(target + compiled.problem.span * np.array(steps), *statement.actions)
+    far = np.linspace(*statement.actions, 41 if statement.incentives == "global" else 0)
+    return np.unique(np.r_[target, near, far])
 
 
 def _utility_of_every_wage(compiled: Compiled, actions: Array) -> Array:
@@ -59,9 +90,11 @@ def _utility_of_every_wage(compiled: Compiled, actions: Array) -> Array:
     steps *= compiled.problem.wage_unit
     over_lowest = lowest + (typical - lowest) * np.geomspace(1e-280, 1, 300)
     wages = np.r_[lowest, over_lowest, typical - steps, typical + steps]
-    utility = compiled.statement.agent.table(wages[wages >= lowest], actions[:, None])
+    wages = wages[wages >= lowest]
+    utility = compiled.statement.agent.table(wages, actions[:, None])
     sizes = np.abs(utility).max(axis=0)
-    return utility[:, (sizes < 1e290) & (sizes > 1e-250)]
+    underflows = (sizes < 1e-250) & (wages > typical + steps[0])
+    return utility[:, (sizes < 1e290) & ~underflows]
 
 
 def _ceiling(
@@ -70,31 +103,26 @@ def _ceiling(
     """Maximise ``emphasis`` times the agent's utility, less each priced temptation."""
     weights = -multipliers
     weights[own] = emphasis + multipliers.sum()
-    weighted = chances.T * weights
+    used = weights != 0
+    weighted, utility = chances[used].T * weights[used], utility[used]
     # Without the allowance, terms that cancel would leave their rounding times a vast utility.
     values = weighted @ utility - _ROUNDING * np.abs(weighted) @ np.abs(utility)
     return float(values.max(axis=1).sum())
 
 
-def _propose(
-    compiled: Compiled, actions: Array, own: int, seconds: float
-) -> tuple[Array, Array, bool]:
-    """Return the outputs' chances, the multipliers, and whether they claim to refute the action."""
-    statement = compiled.statement
-    nodes, weights = rule(np.array(statement.outputs), statement.panels)
+def _propose(compiled: Compiled, actions: Array, chances: Array, own: int, seconds: float) -> Array:
+    """Return the deviations' multipliers in the lottery that does most for the agent."""
     kindest = MoralHazard(
         actions=actions,
-        outputs=nodes,
+        outputs=range(chances.shape[1]),
         consumption=_ladder(compiled, actions),
-        probability=statement.density.table(nodes, actions[:, None]) * weights,
-        normalize=True,
-        agent=lambda c, a: statement.agent(c, a),
+        probability=chances,
+        agent=lambda c, a: compiled.statement.agent(c, a),
         agent_weight=1,
         constraints=[IC(), Each(lambda c, q, a: a == actions[own])],
     )
     answer = next(dantzig_wolfe.solve(kindest._problem, Control(1e-6, max(seconds, 0))))
-    found = restore(kindest._statement, answer, 1e-6)
-    return kindest._statement.probability, found.multipliers[own], bool(found.refuted[own])
+    return restore(kindest._statement, answer, 1e-6).multipliers[own]
 
 
 def _ladder(compiled: Compiled, actions: Array) -> Array:

@@ -359,3 +359,16 @@ def test_one_actions_harsh_pay_does_not_hide_anothers_temptation(lowest, backend
 def test_exponential_utility_is_solved_for_one_sure_action(lowest, worth):
     solution = averse(lowest, sl.IR(-np.exp(-3 * worth)), action_lottery=False).solve()
     assert 2 - worth <= solution.objective <= 5 - worth - 0.5**2 / 2
+
+
+def test_a_tiny_chance_of_a_bonus_keeps_its_digits():
+    solution = simple(
+        actions=[0, 0.5, 1],
+        outputs=[0, 3, 6],
+        consumption=np.linspace(-3, 30, 41),
+        probability=[[0.64, 0.32, 0.04], [0.16, 0.48, 0.36], [0.01, 0.18, 0.81]],
+        agent=lambda c, a: -np.exp(-5 * c) - a**2 / 100,
+        constraints=[sl.IC()],
+        action_lottery=False,
+    ).solve()
+    assert solution.objective == approx(3 * 0.18 + 6 * 0.81 + 3)

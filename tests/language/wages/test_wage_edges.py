@@ -8,6 +8,7 @@ from scipy.integrate import quad
 
 import screenlang as sl
 from checking import status
+from screenlang._wages.infeasibility import refuse_if_infeasible
 from wage_cases import CASES, FREE, holmstrom, mixture
 
 LOG = {"agent": lambda c, a: np.log(c) - a**2, "constraints": [sl.IC(), sl.IR(-1)]}
@@ -146,13 +147,7 @@ def test_an_action_that_only_a_sated_agent_would_take_is_infeasible():
 
 def limited_liability(wage, cost, **changes):
     """Under the line w·q the agent takes w / (12 · cost), so profit is 1/2 + a/6 − 6·cost·a."""
-    return mixture(
-        wage,
-        density=lambda q, a: 1 + a * (2 * q - 1),
-        agent=lambda c, a: c - cost * a**2,
-        principal=lambda c, q: q - c,
-        **changes,
-    )
+    return tilted(wage, agent=lambda c, a: c - cost * a**2, **changes)
 
 
 @pytest.mark.parametrize("wage", [sl.Spline(1, 1, minimum=0), FREE])
@@ -237,3 +232,50 @@ def test_a_line_with_no_minimum_pays_for_effort_and_risk_alone(aversion, top, ac
 )
 def test_a_contract_beyond_the_solvers_reach_is_not_called_infeasible(model):
     assert model.solve(strict=False).status in ("optimal", "inaccurate")
+
+
+def tilted(wage, **changes):
+    arguments = {"density": lambda q, a: 1 + a * (2 * q - 1), "principal": lambda c, q: q - c}
+    return mixture(wage, **arguments | changes)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        # No pay leaves the agent indifferent to the action.
+        tilted(FREE, agent=lambda c, a: c**0.2 * (2 - a**2), target_action=0.8),
+        # A deviation on the grid differs from the target only by rounding.
+        tilted(FREE, target_action=0.3),
+        # The action changes nothing.
+        tilted(FREE, density=lambda q, a: 1, agent=lambda c, a: np.sqrt(c), target_action=0.5),
+        # The agent's favourite action is on no grid.
+        tilted(
+            FREE,
+            agent=lambda c, a: -np.exp(-c) - 100 * (a - 0.30125) ** 2,
+            constraints=[sl.IC(), sl.IR(-1e-4)],
+        ),
+        # Utility is convex in the action, so V′(a) = 0 is at its lowest.
+        tilted(
+            FREE,
+            agent=lambda c, a: -1 / (1 + c) - 0.495 * np.sqrt(0.05 * (a + 0.01)),
+            target_action=0.04,
+            constraints=[sl.IC(first_order=True)],
+        ),
+    ],
+)
+def test_a_feasible_contract_has_no_proof_against_it(model):
+    with np.errstate(all="ignore"):
+        assert refuse_if_infeasible(model._compiled, 20) is None
+
+
+@pytest.mark.parametrize("incentives", [sl.IC(), sl.IC(first_order=True)])
+def test_an_action_that_costs_more_than_any_output_shows_is_infeasible(incentives):
+    # V′(a) = 0 needs a mean score of 1.6 / 1.36, and the score is at most 1 / 1.8.
+    model = tilted(
+        sl.FreeForm(1),
+        agent=lambda c, a: np.sqrt(c) * (2 - a**2),
+        target_action=0.8,
+        constraints=[incentives],
+    )
+    with pytest.raises(sl.InfeasibleError, match="cannot be implemented"):
+        model.solve()
