@@ -215,11 +215,7 @@ def _explain(what: str, error: Exception, a_column: Any) -> ModelError:
             f"{what} treats a whole record as a number. "
             f"Read one of its fields, as in lambda t: t[{a_column!r}]."
         )
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    from_a_distribution = any(
-        f.f_globals.get("__name__", "").startswith("scipy.stats") for f in frames
-    )
-    if isinstance(error, Untraceable) and from_a_distribution:
+    if isinstance(error, Untraceable) and _passed_through(error, "scipy.stats"):
         return ModelError(
             f"{what} cannot be read as a formula: it calls scipy.stats on a variable. "
             "Write the formula out, such as np.exp(-x**2 / 2) / np.sqrt(2 * np.pi)."
@@ -230,3 +226,8 @@ def _explain(what: str, error: Exception, a_column: Any) -> ModelError:
         f"{what} raised {type(error).__name__}: {error}. Write it with arithmetic and NumPy "
         "functions on numeric columns. To look a value up by type, add it to the types as a column."
     )
+
+
+def _passed_through(error: Exception, package: str) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_globals.get("__name__", "").startswith(package) for frame, _ in frames)

@@ -208,8 +208,7 @@ class Statement:
 
         Under constant absolute risk aversion, most of a wide grid has nearly the same utility.
         """
-        stated = [c.outside for c in self.constraints if isinstance(c, IR)]
-        outside = max((level for level in stated if not callable(level)), default=-np.inf)
+        outside = max((x.level for x in self.limits if x.participation), default=-np.inf)
         utility = np.ma.masked_array(self.agent[:, 0], ~self.allowed.any(axis=1))
         enough = np.ma.masked_less(utility.max(axis=0), outside)
         return float(np.ptp(utility[:, enough.argmin()].compressed())) if enough.count() else 0.0

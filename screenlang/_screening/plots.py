@@ -83,9 +83,8 @@ def product_range(solution: ScreeningSolution, ax: Any, x: Any = None, y: Any = 
     across, up = _pick(menu, list(menu), x, y)
     menu = menu.sort_values("share")
     typical = max(menu["share"].median(), 1e-12)
-    sizes = dot_area(len(menu)) * np.clip(
-        (menu["share"] / typical) ** 0.7, 0.4, 300 / dot_area(len(menu))
-    )
+    dot = dot_area(len(menu))
+    sizes = dot * np.clip((menu["share"] / typical) ** 0.7, 0.4, 300 / dot)
     shares = np.maximum(menu["share"], 1e-3 * typical)
     dots = ax.scatter(menu[across], menu[up], s=sizes, linewidths=0)
     if shares.max() > 1.01 * shares.min():

@@ -102,8 +102,7 @@ class Lagrangian:
         # At an end where utility is not level, or bends infinitely, any other action needs a
         # different contract.
         cornered = action in (low, high) and self._compiled.statement.incentives != "none"
-        if cornered and (
-            not np.isfinite(self._bend) or abs(self.slack[1]) > tol * self._compiled.utility_unit
-        ):
+        tilted = abs(self.slack[1]) > tol * self._compiled.utility_unit
+        if cornered and (tilted or not np.isfinite(self._bend)):
             return 0.0
         return abs(self._in_action) * (high - action if self._in_action > 0 else action - low)

@@ -58,9 +58,9 @@ def minimise_dual(
             return None
         free = np.where(slack > 0, multipliers > dual.lower, multipliers < dual.upper)
         if np.abs(slack[free]).max(initial=0.0) <= accuracy:
-            return multipliers, replace(guess, multipliers=multipliers)(
-                nodes
-            ) if follow_kinks else wage
+            if follow_kinks:  # The dual's own nodes have moved off the caller's.
+                wage = replace(guess, multipliers=multipliers)(nodes)
+            return multipliers, wage
         if control is not None and control.expired:
             return None
         point = dual.search(point, dual.direction(point, free))
