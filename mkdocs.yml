@@ -25,6 +25,7 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - installing.md
   - course.md
   - language.md
   - Models: [screening.md, markets.md, moral-hazard.md, wages.md, projection.md]

@@ -1,8 +1,8 @@
 """screenlang: state an incentive problem in Python, and get an answer that has been checked."""
 
-from ._bargaining.model import Bargaining
-from ._constraints import IC, IR, Average, Each
-from ._errors import (
+from . import _old_paths
+from ._core.constraints import IC, IR, Average, Each
+from ._core.errors import (
     BackendError,
     InfeasibleError,
     ModelError,
@@ -10,22 +10,22 @@ from ._errors import (
     ScreenlangError,
     UnboundedError,
 )
-from ._markets.model import Market
-from ._markets.utilities import Leontief, MinOf, Piecewise
-from ._moral_hazard.model import MoralHazard
-from ._own_backends import register_backend
-from ._projection.coupling import Perturbed
-from ._projection.model import Projection, envelope
-from ._screening.model import Screening
-from ._tables import grid
-from ._variables import Real
-from ._wages.model import WageContract
-from ._wages.shapes import FreeForm, Spline
+from ._core.own_backends import register_backend
+from ._core.tables import grid
+from ._core.variables import Real
+from ._core.version import __version__ as __version__
+from ._families.bargaining.model import Bargaining
+from ._families.markets.model import Market
+from ._families.markets.utilities import Leontief, MinOf, Piecewise
+from ._families.moral_hazard.model import MoralHazard
+from ._families.projection.coupling import Perturbed
+from ._families.projection.model import Projection, envelope
+from ._families.screening.model import Screening
+from ._families.wages.model import WageContract
+from ._families.wages.shapes import FreeForm, Spline
+from ._files.tables import read_table
 from ._workbench.compare import compare
-from ._workbench.read import read_table
 from ._workbench.sweep import sweep
-
-__version__ = "0.1.0"
 
 __all__ = [
     "IC",
@@ -59,5 +59,4 @@ __all__ = [
     "sweep",
 ]
 
-for _name in __all__:
-    globals()[_name].__module__ = __name__  # Tracebacks and pickles then use the public name.
+_old_paths.install()

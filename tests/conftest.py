@@ -25,7 +25,7 @@ def data():
 
 @pytest.fixture
 def example():
-    from screenlang._model_files import load, locate
+    from screenlang._files.model_files import load, locate
 
     return lambda name, **parameters: load(locate(name), parameters)
 
@@ -38,7 +38,7 @@ def _close_figures():
 
 @pytest.fixture(autouse=True)
 def _forget_own_backends():
-    from screenlang._own_backends import REGISTERED
+    from screenlang._core.own_backends import REGISTERED
 
     yield
     REGISTERED.clear()

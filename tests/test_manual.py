@@ -16,14 +16,16 @@ import numpy as np
 import pytest
 
 import screenlang as sl
-from screenlang._model import Model
-from screenlang._solution import Certificate, Solution
+from screenlang._core.model import Model
+from screenlang._core.solution import Certificate, Solution
+from screenlang._shared.pairwise.program import Outcome
 from screenlang._workbench.compare import Comparison
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = (ROOT / "docs/api.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("docs/course/*.ipynb")), ids=lambda p: p.stem)
 def test_a_notebook_runs_and_draws(path):
     cells = json.loads(path.read_text("utf-8"))["cells"]
@@ -47,6 +49,7 @@ def test_the_reference_has_exactly_the_public_names_and_what_they_return():
     things = documented(REFERENCE)
     public = {getattr(sl, name) for name in sl.__all__}
     received = {Model, Solution, Certificate, Comparison, *Solution.__subclasses__()}
+    received = received - {Outcome} | set(Outcome.__subclasses__())
     assert len(things) == len(set(things))
     assert set(things) == public | received
 
@@ -107,6 +110,7 @@ def test_the_site_builds_without_warnings(tmp_path):
     assert "<blockquote>" not in reference, "Markdown took an example's >>> for a quotation"
 
 
+@pytest.mark.slow
 def test_the_replication_matches_the_published_numbers(tmp_path):
     command = [sys.executable, "-m", "models", tmp_path, "--quick"]
     printed = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
-from .records import Answer, Control
+from .runtime.records import Answer, Control
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,11 @@ class Backend:
         return self._code.solve(problem, control, *self._solver, **options)
 
 
-def _references(family: str) -> list[Backend]:
+def _references(package: str) -> list[Backend]:
     """List each library's solvers in the order in which plain "cvxpy" or "pyomo" tries them."""
     solvers = {"cvxpy": ("clarabel", "ecos", "scs", "highs"), "pyomo": ("pounce", "ipopt", "highs")}
     return [
-        Backend(f"{library}:{solver}", f".{family}.{library}_model")
+        Backend(f"{library}:{solver}", f".{package}.{library}_model")
         for library, names in solvers.items()
         for solver in names
     ]
@@ -55,32 +55,35 @@ def _references(family: str) -> list[Backend]:
 
 BACKENDS: dict[str, list[Backend]] = {
     "screening": [
-        Backend("interior", ".screening.interior"),
-        Backend("pdhg", ".screening.pdhg"),
-        Backend("simplex", ".screening.simplex"),
-        *_references("screening"),
+        Backend("interior", ".engines.pairwise.interior"),
+        Backend("pdhg", ".families.screening.pdhg"),
+        Backend("simplex", ".families.screening.simplex"),
+        *_references("engines.pairwise"),
     ],
     "markets": [
-        Backend("interior", ".markets.interior"),
-        Backend("pdhg", ".markets.pdhg"),
-        Backend("frank-wolfe", ".markets.frank_wolfe"),
-        Backend("cutting-plane", ".markets.cutting_plane"),
-        *_references("markets"),
+        Backend("interior", ".families.markets.interior"),
+        Backend("pdhg", ".families.markets.pdhg"),
+        Backend("frank-wolfe", ".families.markets.frank_wolfe"),
+        Backend("cutting-plane", ".families.markets.cutting_plane"),
+        *_references("families.markets"),
     ],
     "moral hazard": [
-        Backend("dantzig-wolfe", ".moral_hazard.dantzig_wolfe"),
-        *_references("moral_hazard"),
+        Backend("dantzig-wolfe", ".engines.lotteries.dantzig_wolfe"),
+        *_references("families.moral_hazard"),
     ],
     "wages": [
-        Backend("dual-newton", ".wages.dual_newton"),
-        Backend("homotopy", ".wages.homotopy"),
-        *_references("wages"),
+        Backend("dual-newton", ".families.wages.dual_newton"),
+        Backend("homotopy", ".families.wages.homotopy"),
+        *_references("families.wages"),
     ],
     "projection": [
-        Backend("interior", ".projection.interior"),
-        Backend("dykstra", ".projection.dykstra"),
-        *_references("projection"),
+        Backend("interior", ".families.projection.interior"),
+        Backend("dykstra", ".families.projection.dykstra"),
+        *_references("families.projection"),
     ],
-    # A bargain is compiled to a screening problem with one type.
-    "bargaining": [Backend("interior", ".screening.interior"), *_references("screening")],
+    # A bargain is compiled to a pairwise problem with one type.
+    "bargaining": [
+        Backend("interior", ".engines.pairwise.interior"),
+        *_references("engines.pairwise"),
+    ],
 }

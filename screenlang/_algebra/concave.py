@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from screenlang_backends.records import Array, Mask
+from screenlang_backends.runtime.records import Array, Mask
 
 # Takes n points (n × d), and returns their values, gradients (n × d) and Hessians (n × d × d).
 Smooth = Callable[[Array], tuple[Array, Array, Array]]

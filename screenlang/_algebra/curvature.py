@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from screenlang_backends.formula import KINKS, Formula, branches, derivative, is_affine
-from screenlang_backends.records import Array, Index
+from screenlang_backends.formulas.formula import KINKS, Formula, branches, derivative, is_affine
+from screenlang_backends.runtime.records import Array, Index
 
 from .intervals import Interval, enclose, factored
 

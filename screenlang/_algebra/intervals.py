@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from screenlang_backends.formula import Operations, interpret
+from screenlang_backends.formulas.formula import Operations, interpret
 
 _TINY, _HUGE = np.finfo(float).tiny, np.finfo(float).max
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from screenlang_backends.records import Array
+from screenlang_backends.runtime.records import Array
 
 from . import special
 

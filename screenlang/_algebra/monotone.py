@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from screenlang_backends.formula import KINKS, derivative, interpret
-from screenlang_backends.records import Array
+from screenlang_backends.formulas.formula import KINKS, derivative, interpret
+from screenlang_backends.runtime.records import Array
 
 from .intervals import Interval, enclose, factored
 

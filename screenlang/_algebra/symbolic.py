@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import sympy
 
-from screenlang_backends.formula import SMOOTH_FUNCTIONS, Column, Formula
-from screenlang_backends.records import Array, Index
+from screenlang._core.errors import ModelError, not_finite
+from screenlang._core.numbers import first_true, real_array
+from screenlang._core.tables import name_row
+from screenlang_backends.formulas.formula import SMOOTH_FUNCTIONS, Column, Formula
+from screenlang_backends.runtime.records import Array, Index
 
-from .._errors import ModelError, not_finite
-from .._numbers import first_true, real_array
-from .._tables import name_row
 from .tape import CHOICE, OTHER, TYPE, Term, apply
 from .tracing import Scope
 

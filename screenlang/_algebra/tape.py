@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, NoReturn
 
@@ -41,11 +41,15 @@ def _reflected(ufunc: np.ufunc) -> Callable[..., Any]:
 class Term:
     """One value in a traced function. NumPy sees it as a scalar."""
 
-    __slots__ = ("args", "operation", "roles")
+    __slots__ = ("_replay", "args", "operation", "roles")
     __pandas_priority__ = 5000
+    _replay: Replay
 
     def __init__(self, operation: Any, args: tuple[Any, ...], roles: frozenset[str]) -> None:
         self.operation, self.args, self.roles = operation, args, roles
+
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        return None, {"args": self.args, "operation": self.operation, "roles": self.roles}
 
     __add__, __radd__ = _forward(np.add), _reflected(np.add)
     __sub__, __rsub__ = _forward(np.subtract), _reflected(np.subtract)
@@ -159,61 +163,54 @@ def walk(root: Term) -> Iterator[Term]:
                 stack.extend((operand, False) for operand in reversed(term.args))
 
 
-def _call(term: Term, operands: list[Any]) -> Any:
-    if term.operation in _ARITHMETIC:
-        # A comparison counts as 0 or 1, as it does for Python's own numbers.
-        operands = [x * 1.0 if getattr(x, "dtype", None) == np.bool_ else x for x in operands]
-    return term.operation(*operands)
+Call = Callable[[Term, list[Any]], Any]
 
 
-def replay(
-    root: Term, leaf: Callable[[Term], Any], call: Callable[[Term, list[Any]], Any] = _call
-) -> Any:
-    """Evaluate the tape. ``leaf`` gives the value of each column and data term."""
-    values: dict[int, Any] = {}
-    with np.errstate(all="ignore"):
-        for term in walk(root):
-            if term.operation == "constant":
-                values[id(term)] = term.args[0]
-            elif isinstance(term.operation, str):
-                values[id(term)] = leaf(term)
-            else:
-                values[id(term)] = call(term, [values[id(operand)] for operand in term.args])
-    return values[id(root)]
+def replay(root: Term, leaf: Callable[[Term], Any], call: Call | None = None) -> Any:
+    """Evaluate the tape. ``leaf`` gives the value of each column and data term.
+
+    ``call(term, operands)``, if given, stands in for each term's own operation.
+    """
+    if not hasattr(root, "_replay"):
+        root._replay = Replay(root)
+    return root._replay(leaf, call)
 
 
-def _direct_call(term: Term) -> Callable[..., Any]:
-    """Return the term's operation, wrapped only if an operand could be a comparison's result."""
-    if all(operand.operation in _NEVER_BOOLEAN for operand in term.args):
+class Replay:
+    """A tape laid out in numbered slots, once, because some are replayed thousands of times."""
+
+    def __init__(self, root: Term) -> None:
+        terms = list(walk(root))
+        slot = {id(term): k for k, term in enumerate(terms)}
+        self._constants = [t.args[0] if t.operation == "constant" else None for t in terms]
+        self._leaves = [(slot[id(t)], t) for t in terms if t.operation in ("column", "data")]
+        self._steps = [
+            (slot[id(t)], t, _own_call(t), [slot[id(operand)] for operand in t.args])
+            for t in terms
+            if not isinstance(t.operation, str)
+        ]
+
+    def __call__(self, leaf: Callable[[Term], Any], call: Call | None) -> Any:
+        values = self._constants.copy()
+        with np.errstate(all="ignore"):
+            for slot, term in self._leaves:
+                values[slot] = leaf(term)
+            for slot, term, own, slots in self._steps:
+                operands = [values[k] for k in slots]
+                values[slot] = own(*operands) if call is None else call(term, operands)
+        return values[-1]
+
+
+def _own_call(term: Term) -> Callable[..., Any]:
+    """Return the term's operation, wrapped if it does arithmetic on what could be a comparison."""
+    plain = all(operand.operation in _NEVER_BOOLEAN for operand in term.args)
+    if plain or term.operation not in _ARITHMETIC:
         return term.operation
     return functools.partial(_call_on, term)
 
 
 def _call_on(term: Term, *operands: Any) -> Any:
-    return _call(term, list(operands))
-
-
-class Replay:
-    """A tape of some named variables, laid out once for a function that is called many times."""
-
-    def __init__(self, root: Term, names: Sequence[Any]) -> None:
-        terms = list(walk(root))
-        slot = {id(term): k for k, term in enumerate(terms)}
-        self._constants = [t.args[0] if t.operation == "constant" else None for t in terms]
-        self._leaves = [
-            (slot[id(t)], names.index(t.args[1])) for t in terms if t.operation == "column"
-        ]
-        self._steps = [
-            (slot[id(t)], _direct_call(t), [slot[id(operand)] for operand in t.args])
-            for t in terms
-            if not isinstance(t.operation, str)
-        ]
-
-    def __call__(self, *arguments: Any) -> Any:
-        values = self._constants.copy()
-        for slot, position in self._leaves:
-            values[slot] = arguments[position]
-        with np.errstate(all="ignore"):
-            for slot, call, operands in self._steps:
-                values[slot] = call(*[values[k] for k in operands])
-        return values[-1]
+    """Count a comparison as 0 or 1, as Python does for its own numbers."""
+    return term.operation(
+        *(x * 1.0 if getattr(x, "dtype", None) == np.bool_ else x for x in operands)
+    )

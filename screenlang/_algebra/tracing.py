@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import ModelError, not_finite, quote, quoted, suggestion
-from .._numbers import first_true
-from .._tables import in_row_order, name_row
+from screenlang._core.errors import ModelError, not_finite, quote, quoted, suggestion
+from screenlang._core.numbers import first_true
+from screenlang._core.tables import in_row_order, name_row
+
 from .tape import CHOICE, OTHER, TYPE, Term, Untraceable, as_term, column, column_length, replay
 
 _PARAMETERS = {

@@ -1,1 +1,1 @@
-"""Working with many solves, and with users' files."""
+"""Working with many solves: comparisons, sweeps and reports."""

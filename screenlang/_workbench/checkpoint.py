@@ -15,8 +15,8 @@ from typing import Any, BinaryIO
 
 import pandas as pd
 
-from .._errors import ModelError
-from .._files import require_writable
+from screenlang._core.errors import ModelError
+from screenlang._files.writing import require_writable
 
 FORMAT, VERSION = "screenlang sweep", 1
 

@@ -7,24 +7,21 @@ import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from screenlang_backends.isolation import Stopped, isolated
-from screenlang_backends.memory import memory_limit as machine_limit
-
-from .._errors import ModelError, describe, status_of
-from .._model import Model
-from .._numbers import real_number
-from .._own_backends import REGISTERED, backends_of
-from .._progress import progress_bar
-from .._solution import SOLVED, html_block
-from .._solve import matching, validate_limits
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from screenlang._core.errors import ModelError, describe, status_of
+from screenlang._core.model import Model
+from screenlang._core.numbers import real_number
+from screenlang._core.own_backends import REGISTERED, backends_of
+from screenlang._core.progress import progress_bar
+from screenlang._core.solution import SOLVED, Figure, html_block
+from screenlang._core.solve import matching, validate_limits
+from screenlang_backends.runtime.isolation import Stopped, isolated
+from screenlang_backends.runtime.memory import memory_limit as machine_limit
 
 Row = dict[str, Any]
 
@@ -82,13 +79,13 @@ class Comparison:
         >>> comparison.plot().axes[0].get_xlabel()
         'seconds to solve'
         """
-        from .._plotting import draw
+        from screenlang._core.plotting import draw
 
-        return draw(_error_against_time, self, ax, {})
+        return draw(partial(_error_against_time, self), ax, {})
 
 
 def _error_against_time(comparison: Comparison, ax: Any) -> None:
-    from .._plotting import plain
+    from screenlang._core.plotting import plain
 
     for row, error in zip(comparison.table.itertuples(), comparison._errors, strict=True):
         if math.isfinite(error):

@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from typing import Any
 
-from screenlang_backends.isolation import end_with
+from screenlang_backends.runtime.isolation import end_with
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
 

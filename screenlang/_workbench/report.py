@@ -13,9 +13,9 @@ import pandas as pd
 from latex2mathml.converter import convert_to_element
 from matplotlib.figure import Figure
 
-from .._errors import ModelError
-from .._model import Model
-from .._solution import Solution
+from screenlang._core.errors import ModelError
+from screenlang._core.model import Model
+from screenlang._core.solution import Solution
 
 _MOST_ROWS = 500
 _TABLES = ("table", "menu", "binding", "actions", "shares", "prices", "values")

@@ -19,10 +19,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from screenlang_backends.registry import BACKENDS
-from screenlang_backends.reuse import reusing
-
-from .._errors import (
+from screenlang._core.errors import (
     BackendError,
     ModelError,
     NotConverged,
@@ -32,12 +29,15 @@ from .._errors import (
     status_of,
     suggestion,
 )
-from .._model import Model
-from .._own_backends import REGISTERED
-from .._progress import counter
-from .._solve import validate_limits
-from .._tables import as_table
-from .cells import as_path
+from screenlang._core.model import Model
+from screenlang._core.own_backends import REGISTERED
+from screenlang._core.progress import counter
+from screenlang._core.solve import validate_limits
+from screenlang._core.tables import as_table
+from screenlang._files.cells import as_path
+from screenlang_backends.registry import BACKENDS
+from screenlang_backends.runtime.reuse import reusing
+
 from .checkpoint import Row, opened
 from .dispatch import Call, results
 

@@ -12,7 +12,7 @@ from harness import in_fresh_process, main, report, timed
 
 import screenlang as sl
 from moral_hazard_cases import effort, single_program
-from screenlang._model_files import load, locate
+from screenlang._files.model_files import load, locate
 
 
 def example(name):

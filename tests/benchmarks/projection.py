@@ -13,7 +13,7 @@ from harness import in_fresh_process, main, report, timed
 
 import screenlang as sl
 from projection_cases import CURVED, all_pairs, regression, square, wells
-from screenlang._model_files import load, locate
+from screenlang._files.model_files import load, locate
 
 
 def _wells(n, curved):

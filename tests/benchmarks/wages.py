@@ -16,7 +16,7 @@ from harness import main, report, timed
 from scipy.optimize import minimize_scalar
 
 import screenlang as sl
-from screenlang_backends.wages.problem import rule
+from screenlang_backends.families.wages.problem import rule
 from wage_cases import gaussian, holmstrom
 
 # Each model with its wage as a function of the utility level, and that level at a wage of zero.

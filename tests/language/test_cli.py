@@ -3,8 +3,8 @@ import json
 import pandas as pd
 import pytest
 
-from screenlang._cli import main
-from screenlang._model_files import examples
+from screenlang._cli.commands import main
+from screenlang._files.model_files import examples
 
 MODEL = """\
 import pandas as pd

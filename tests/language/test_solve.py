@@ -9,9 +9,9 @@ import pytest
 
 import screenlang as sl
 from screening_cases import NONCONVEX, line, monopolist, tax
-from screenlang import _progress
-from screenlang_backends.records import Answer, Control
-from screenlang_backends.screening import interior
+from screenlang._core import progress as _progress
+from screenlang_backends.engines.pairwise import interior
+from screenlang_backends.runtime.records import Answer, Control
 
 
 def test_a_grid_varies_its_last_axis_fastest():

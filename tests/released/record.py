@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import screenlang as sl
-from screenlang import _cli
+from screenlang._cli.commands import _parser
 
 # Compiled from text, so that a pickled function names no file.
 MODELS = """
@@ -113,7 +113,7 @@ def surface(received):
 
 def flags():
     """Return each command's arguments, with their defaults and choices."""
-    (commands,) = (a for a in _cli._parser()._actions if isinstance(a, argparse._SubParsersAction))
+    (commands,) = (a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
     return {
         f"{command} {name}": [repr(action.default), list(action.choices or ())]
         for command, parser in commands.choices.items()

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..records import Array
+from screenlang_backends.runtime.records import Array
 
 Step = TypeVar("Step")
 

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
-from ..memory import require_memory
-from ..records import Array, Index
+from screenlang_backends.runtime.memory import require_memory
+from screenlang_backends.runtime.records import Array, Index
+
 from . import cholesky_kernels as kernels
 
 

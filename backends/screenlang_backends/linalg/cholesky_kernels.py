@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..jit import kernel
-from ..records import Array, Index
+from screenlang_backends.runtime.jit import kernel
+from screenlang_backends.runtime.records import Array, Index
 
 _WIDEST = 64
 

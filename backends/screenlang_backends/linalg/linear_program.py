@@ -8,8 +8,9 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from ..records import Array, Control, Index
-from ..reference.highs import highs_options
+from screenlang_backends.runtime.records import Array, Control, Index
+
+from .highs import highs_options
 
 _SLICE = 0.5  # Seconds.
 _Status = highspy.HighsModelStatus

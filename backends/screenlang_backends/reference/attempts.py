@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..isolation import Stopped, isolated
-from ..records import Answer, Control
+from screenlang_backends.runtime.isolation import Stopped, isolated
+from screenlang_backends.runtime.records import Answer, Control
 
 # A solve with more constraints than this takes seconds, and cannot be interrupted in process.
 _ISOLATE_ABOVE, _ISOLATE_HIGHS_ABOVE = 20_000, 1_000

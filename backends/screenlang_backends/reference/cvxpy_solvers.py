@@ -9,7 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from .highs import highs_options
+from screenlang_backends.linalg.highs import highs_options
 
 
 def unsupported(problem: Any, solver: str) -> str | None:

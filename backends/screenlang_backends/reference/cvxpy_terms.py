@@ -11,8 +11,8 @@ import cvxpy as cp
 import numpy as np
 import sympy
 
-from ..formula import KINKS, Batch, branches, interpret
-from ..records import Unsuitable
+from screenlang_backends.formulas.formula import KINKS, Batch, branches, interpret
+from screenlang_backends.runtime.records import Unsuitable
 
 
 def to_cvxpy(batch: Batch, variables: Sequence[Any]) -> Any:

@@ -14,8 +14,8 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus
 
-from ..records import Array
-from .highs import highs_options
+from screenlang_backends.linalg.highs import highs_options
+from screenlang_backends.runtime.records import Array
 
 
 def missing(solver: str) -> str | None:

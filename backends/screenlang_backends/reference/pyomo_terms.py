@@ -9,7 +9,13 @@ from typing import Any
 import pyomo.environ as pyo
 import sympy
 
-from ..formula import ARITHMETIC, SMOOTH_FUNCTIONS, Batch, Operations, interpret
+from screenlang_backends.formulas.formula import (
+    ARITHMETIC,
+    SMOOTH_FUNCTIONS,
+    Batch,
+    Operations,
+    interpret,
+)
 
 
 def _extreme(side: int) -> Any:

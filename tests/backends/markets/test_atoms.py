@@ -4,8 +4,8 @@ from pytest import approx
 from scipy.optimize import linear_sum_assignment, linprog
 
 import screenlang as sl
-from screenlang_backends.markets.atoms import Assignment, initial_matching
-from screenlang_backends.markets.sinkhorn import Sinkhorn
+from screenlang_backends.families.markets.atoms import Assignment, initial_matching
+from screenlang_backends.families.markets.sinkhorn import Sinkhorn
 
 
 @pytest.mark.parametrize(

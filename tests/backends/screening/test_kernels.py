@@ -8,9 +8,9 @@ import pytest
 from pytest import approx
 
 from screening_cases import CONVEX, NONCONVEX, monopolist
-from screenlang_backends.screening.projection import Projection
-from screenlang_backends.screening.system import DenseSystem, SparseSystem
-from screenlang_backends.screening.working_set import Scanner, WorkingSet, neighbouring_pairs
+from screenlang_backends.engines.pairwise.system import DenseSystem, SparseSystem
+from screenlang_backends.engines.pairwise.working_set import Scanner, WorkingSet, neighbouring_pairs
+from screenlang_backends.families.screening.projection import Projection
 
 
 def random_pairs(rng, size, count):

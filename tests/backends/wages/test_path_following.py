@@ -7,8 +7,8 @@ import pytest
 import sympy
 from pytest import approx
 
-from screenlang_backends.nonlinear.path_tracker import track
-from screenlang_backends.nonlinear.shifting_homotopy import Evaluation, Program, solve
+from screenlang_backends.engines.homotopy.path_tracker import track
+from screenlang_backends.engines.homotopy.shifting_homotopy import Evaluation, Program, solve
 
 x, y = sympy.symbols("x y")
 

@@ -6,8 +6,8 @@ import pytest
 from pytest import approx
 
 import screenlang as sl
+from screenlang_backends.families.wages.splines import SplineProgram
 from screenlang_backends.registry import BACKENDS
-from screenlang_backends.wages.splines import SplineProgram
 from wage_cases import CASES, FREE, holmstrom, mixture
 
 

@@ -7,7 +7,7 @@ from sympy import Max, Min, Rational, cos, exp, log, sin, sqrt, tanh
 
 from screenlang._algebra.curvature import Curvature
 from screenlang._algebra.intervals import Interval, enclose
-from screenlang_backends.formula import Formula
+from screenlang_backends.formulas.formula import Formula
 
 x, z = sympy.symbols("x z", real=True)
 ALL, POSITIVE = (-np.inf, np.inf), (0.0, np.inf)

@@ -12,7 +12,7 @@ from pytest import approx
 import screenlang as sl
 from market_cases import MARKETS, common_value, market, paper_disagreement, paper_table
 from market_oracle import utilities
-from screenlang_backends.markets import interior
+from screenlang_backends.families.markets import interior
 
 
 @pytest.mark.parametrize("backend", ["auto", "pdhg", "frank-wolfe", "cutting-plane"])

@@ -12,8 +12,8 @@ from pytest import approx
 import screenlang as sl
 from market_cases import common_value, market, paper_table
 from market_oracle import optimum
-from screenlang._markets import lottery
-from screenlang._markets.values import Shares
+from screenlang._families.markets import lottery
+from screenlang._families.markets.values import Shares
 
 RATINGS = pd.DataFrame(
     [[3.0, 1, 2], [2, 1, 0], [5, 4, 1]], ["ann", "bo", "cy"], ["loft", "cell", "den"]

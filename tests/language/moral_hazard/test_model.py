@@ -11,7 +11,7 @@ from pytest import approx
 
 import screenlang as sl
 from moral_hazard_cases import effort, random_model, simple, single_program
-from screenlang_backends.moral_hazard import dantzig_wolfe
+from screenlang_backends.engines.lotteries import dantzig_wolfe
 
 
 def test_example_1_splits_the_population(example):

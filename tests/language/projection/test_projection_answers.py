@@ -8,8 +8,8 @@ from scipy.spatial import ConvexHull
 
 import screenlang as sl
 from projection_cases import CURVED, regression, square, wells
-from screenlang._screening.perturbed import tangents_bound
-from screenlang_backends.screening.problem import ScreeningAnswer
+from screenlang._shared.pairwise.perturbed import tangents_bound
+from screenlang_backends.engines.pairwise.problem import PairwiseAnswer
 
 SOFT = sl.Perturbed(
     f=lambda x: x @ x / 8, g=lambda y: np.logaddexp(y[0], y[1]) + np.sqrt(2 + y @ y)
@@ -195,7 +195,7 @@ def test_a_stationary_point_that_is_a_minimum_is_not_certified():
     )
     none, problem = np.empty(0, int), model._compiled.natural
     answers = [
-        ScreeningAnswer(
+        PairwiseAnswer(
             native_status="",
             allocation=np.full((3, 1), x),
             rents=np.zeros(3),

@@ -12,8 +12,8 @@ from pytest import approx
 import screenlang as sl
 from checking import status
 from projection_cases import CURVED, regression, saddle, square
-from screenlang_backends.projection import interior
-from screenlang_backends.records import Control
+from screenlang_backends.families.projection import interior
+from screenlang_backends.runtime.records import Control
 
 
 def model(**changes):

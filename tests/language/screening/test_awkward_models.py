@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import screenlang as sl
 from screening_cases import line
-from screenlang._screening.check import check
+from screenlang._shared.pairwise.check import check
 
 
 def test_a_cube_is_not_inverted_across_zero():

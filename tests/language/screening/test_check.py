@@ -7,8 +7,8 @@ import pytest
 
 import screenlang as sl
 from screening_cases import CONVEX, NONCONVEX, line, monopolist
-from screenlang._screening.check import check
-from screenlang_backends.screening import interior
+from screenlang._shared.pairwise.check import check
+from screenlang_backends.engines.pairwise import interior
 
 
 def lying(monkeypatch, corrupt):

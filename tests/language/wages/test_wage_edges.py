@@ -8,7 +8,7 @@ from scipy.integrate import quad
 
 import screenlang as sl
 from checking import status
-from screenlang._wages.infeasibility import refuse_if_infeasible
+from screenlang._families.wages.infeasibility import refuse_if_infeasible
 from wage_cases import CASES, FREE, holmstrom, mixture
 
 LOG = {"agent": lambda c, a: np.log(c) - a**2, "constraints": [sl.IC(), sl.IR(-1)]}

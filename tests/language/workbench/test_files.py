@@ -10,8 +10,8 @@ import pytest
 from pytest import approx
 
 import screenlang as sl
-from screenlang._cli import main
-from screenlang._workbench import cells
+from screenlang._cli.commands import main
+from screenlang._files import cells
 
 CLEAN = "who,id,Café,Attic\nNA,007,1.5,1\nJosé,12,0.25,1200\n"
 TABLE = {"who": ["NA", "José"], "id": ["007", "12"], "Café": [1.5, 0.25], "Attic": [1, 1200]}

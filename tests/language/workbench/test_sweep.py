@@ -15,7 +15,7 @@ import pytest
 from pytest import approx
 
 import screenlang as sl
-from screenlang_backends.reuse import reusing
+from screenlang_backends.runtime.reuse import reusing
 
 TOPS = sl.grid(top=[2.5, 3.0, 4.0])
 

@@ -1,0 +1,1 @@
+"""Solvers for kinds of program that more than one family can compile to."""

@@ -1,0 +1,1 @@
+"""Dantzig-Wolfe decomposition for lotteries over grids."""

@@ -1,0 +1,1 @@
+"""The barrier method, working set and reference formulations for pairwise constraints."""

@@ -1,0 +1,299 @@
+"""One primal-dual interior-point iterate, and the Newton steps that move it.
+
+The iterate is (x, s, v), with slacks s = c(x) in the limit and multipliers v. An equality has the
+slack 0 and a free multiplier.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from screenlang_backends.linalg.central_path import corrected, longest_step
+from screenlang_backends.runtime.records import Array
+
+from .problem import PairwiseProblem
+from .program import Program
+from .system import newton_system
+from .working_set import WorkingSet
+
+# Proximal terms. They keep the system definite, and vanish as the steps do.
+_PRIMAL, _DUAL, _DUAL_EQUALITY = 1e-10, 1e-14, 1e-10
+_FIRST_BARRIER = 3.0
+
+
+class Direction(NamedTuple):
+    x: Array
+    s: Array
+    v: Array
+
+
+class Iterate:
+    """``damping`` holds the multipliers back, for problems in which they are unbounded."""
+
+    def __init__(self, problem: PairwiseProblem, pairs: WorkingSet, damping: float) -> None:
+        self.softness, self._damping = 0.1, damping
+        self._use(Program(problem, pairs))
+        program, size = self.program, problem.size
+        highest_outside = 0.0 if problem.fit else problem.outside.max(initial=0.0)
+        self.x = np.r_[problem.start.ravel(), highest_outside + np.ones(size)]
+
+        # Start from the rents that come closest to making every pair bind.
+        slopes, c = program.slopes(self.x), program.constraints(self.x)
+        length = np.abs(slopes.pairs).sum(axis=1)
+        length += 1e-3 * length.sum() / (len(length) + 1) + 1e-6
+        frozen = np.eye(program.width) * np.full((size, 1, 1), 1e12)
+        self._system.factor(frozen, np.full(size, 1e-2), slopes.pairs, 1 / length**2)
+        pull = np.zeros(program.rows)
+        pull[program.ic] = -c[program.ic] / length**2
+        shift = self._system.solve(slopes.transposed @ pull)[-size:]
+        self.x[-size:] += shift - (shift.mean() + 1 if problem.fit else shift.min())
+
+        c = program.constraints(self.x)
+        self.s = np.maximum(np.abs(c), 0.5)
+        self.s[program.ic] = np.maximum(np.abs(c[program.ic]), length)
+        self.s[program.bounds] = c[program.bounds]
+        self.v = np.where(program.equality, 0.0, _FIRST_BARRIER / self.s)
+        self.s[program.equality] = 0.0
+        self.evaluate(_FIRST_BARRIER)
+
+    def _use(self, program: Program) -> None:
+        self.program = program
+        self._system = newton_system(program.pairs, program.width)
+        program.soften(self.softness)
+        self._signed = ~program.equality if program.equality.any() else slice(None)
+        self._dual = np.where(program.equality, _DUAL_EQUALITY, _DUAL)
+        self._dual[program.bounds] = 0.0
+
+    @property
+    def mu(self) -> float:
+        return float(self.s @ self.v) / len(self.s[self._signed])
+
+    def evaluate(self, barrier: float) -> None:
+        """Work out the residuals, of the problem as regularised for ``barrier``."""
+        program, self._barrier = self.program, barrier
+        program.regularise(barrier)
+        self._slopes, self._gradient = program.slopes(self.x), program.gradient(self.x)
+        self._primal_residual = program.constraints(self.x) - self.s
+        self._dual_residual = self._gradient - self._slopes.transposed @ self.v
+        self.infeasibility = float(np.abs(self._primal_residual).max())
+        self.imbalance = float(np.abs(self._dual_residual).sum()) / program.size
+        self.gap = float(self.s @ self.v) / program.size
+
+    def admit(self, new: WorkingSet) -> None:
+        """Add broken constraints without a restart. Each joins on the central path, infeasible."""
+        old, mu = self.program.pairs, self.mu
+        self._use(Program(self.program.problem, old | new))
+        source = old.find(self.program.pairs)
+        fresh = np.flatnonzero(source < 0)
+        length = np.abs(self.program.slopes(self.x).pairs[fresh]).sum(axis=1)
+        slack = np.maximum(-self.program.constraints(self.x)[fresh], 0.03 * length * np.sqrt(mu))
+        source = np.r_[np.maximum(source, 0), np.arange(len(old), len(self.s))]
+        self.s, self.v = self.s[source], self.v[source]
+        self.s[fresh] = np.maximum(slack, 1e-3 * mu)
+        self.v[fresh] = mu / self.s[fresh]
+        self.evaluate(self._barrier)
+
+    def predict_and_correct(self) -> None:
+        """Take a step of Mehrotra's method, with Gondzio's correctors."""
+        self._factor()
+        mu, products = self.mu, self.s * self.v
+        affine = self._direction(-products)
+        primal, dual = (min(1.0, length) for length in self._lengths(affine))
+        reached = (self.s + primal * affine.s) @ (self.v + dual * affine.v) / products.sum()
+        target = mu * float(np.clip(reached**3, 1e-3, 1.0))
+        if not self.program.quadratic:
+            # Curved residuals lag behind, and the iterate jams if the barrier outruns them.
+            target = max(target, min(mu / 2, 1e-3 * self.imbalance))
+        wanted = target - products - min(1.0, 10 * min(primal, dual)) * affine.s * affine.v
+        step = corrected(
+            self._direction,
+            lambda step: min(self._lengths(step)),
+            lambda step, length: (self.s + length * step.s) * (self.v + length * step.v),
+            wanted,
+            target,
+            rounds=3,
+        )
+        self._move(self._refined(step), target, slack=1.0)
+        self.evaluate(self.mu)
+
+    def centre(self, target: float) -> None:
+        """Take a damped Newton step towards the central path at ``target``."""
+        self.evaluate(target)
+        self._factor()
+        self._move(self._refined(self._direction(target - self.s * self.v)), target, slack=0.0)
+        signed = self._signed
+        self.v[signed] = np.clip(self.v[signed], *np.outer([1e-6, 1e6], target / self.s[signed]))
+        self.evaluate(target)
+
+    def sharpen(self, target: float, softness: float) -> None:
+        """Follow the tangent of the path on which kinks sharpen.
+
+        A type at a kink sits at a distance in proportion to the softness. A Newton step for the
+        sharper problem would see almost no curvature there, and overshoot.
+        """
+        nudge, change = 1e-5 * self.softness, softness - self.softness
+        self.program.soften(self.softness + nudge)
+        self.evaluate(target)
+        primal, dual = self._primal_residual, self._dual_residual
+        self.program.soften(self.softness)
+        self.evaluate(target)
+        self._factor()
+        self._primal_residual += (primal - self._primal_residual) * change / nudge
+        self._dual_residual += (dual - self._dual_residual) * change / nudge
+        step = self._direction(target - self.s * self.v)
+        length = min(1.0, 0.99 * min(self._lengths(step)))
+        self.x = self.x + length * step.x
+        self.s = self.s + length * step.s
+        self.v = self.v + length * step.v
+        self.softness += length * change
+        self.program.soften(self.softness)
+        self.evaluate(target)
+
+    def _factor(self) -> None:
+        """Factorise the Newton system, with the slacks and the multipliers eliminated."""
+        program, slopes = self.program, self._slopes
+        self._divisor = np.where(program.equality, np.inf, self.v)
+        give = self._dual + (self._dual > 0) * self._damping * self._barrier
+        weight = self._weight = 1 / (self.s / self._divisor + give)
+        blocks = self._own_blocks()
+        diagonal = program.rent_diagonal(weight) + program.split(self._proximal)[1]
+
+        def definite(hessian: Array) -> bool:
+            self._hessian = hessian
+            return self._system.factor(blocks + hessian, diagonal, slopes.pairs, weight[program.ic])
+
+        exact = program.hessian(self.x, self.v)
+        if not definite(exact) and not program.problem.convex:
+            # Turn negative curvature over, no further than it takes to make a descent direction.
+            values, vectors = np.linalg.eigh(np.nan_to_num(exact))
+            negative = (vectors * np.minimum(values, 0)[:, None]) @ vectors.swapaxes(1, 2)
+            for share in (0.1, 0.5, 1.1):
+                if definite(exact - share * negative):
+                    break
+
+        # An Average touches every type, so it stays out of the sparse system (Woodbury).
+        self._dense = slopes.jacobian[program.average].toarray() if slopes.average else None
+        if self._dense is not None:
+            self._lifted = np.array([self._system.solve(row) for row in self._dense])
+            small = np.diag(1 / weight[program.average]) + self._dense @ self._lifted.T
+            self._small = small + np.diag(1e-14 * np.diag(small))
+
+    def _own_blocks(self) -> Array:
+        """Set the proximal term. Return what it, the bounds and ``Each`` add to each block."""
+        program, weight = self.program, self._weight
+        main = np.where(program.free, 0.0, 1.0).ravel()
+        main[program.at_lower] += weight[program.lower]
+        main[program.at_upper] += weight[program.upper]
+        blocks = np.eye(program.width) * main.reshape(program.size, 1, -1)
+        by_restriction = weight[program.each].reshape(-1, program.size)
+        for slope, own in zip(self._slopes.each, by_restriction, strict=True):
+            blocks += own[:, None, None] * slope[:, None] * slope[:, :, None]
+        self._proximal = _PRIMAL * min(1.0, 1e4 * self._barrier) / (1 + self.x**2)
+        self._proximal[: main.size] += 1e-14 * np.einsum("naa->na", blocks).ravel() - 1e-14 * main
+        return blocks + np.eye(program.width) * program.split(self._proximal)[0][:, None]
+
+    def _solve(self, right: Array, wanted: Array) -> tuple[Array, Array]:
+        """Solve H dx − Jᵀ dv = right and J dx + dv / weight = wanted."""
+        average, slopes = self.program.average, self._slopes
+        pull = self._weight * wanted
+        pull[average] = 0.0
+        dx = self._system.solve(right + slopes.transposed @ pull)
+        prices = np.empty(0)
+        if self._dense is not None:
+            prices = np.linalg.solve(self._small, wanted[average] - self._dense @ dx)
+            dx += prices @ self._lifted
+        dv = self._weight * (wanted - slopes.jacobian @ dx)
+        dv[average] = prices
+        return dx, dv
+
+    def _direction(self, change: Array) -> Direction:
+        """Return the Newton step that clears the residuals and adds ``change`` to s·v."""
+        dx, dv = self._solve(-self._dual_residual, change / self._divisor - self._primal_residual)
+        return Direction(dx, (change - self.s * dv) / self._divisor, dv)
+
+    def _refined(self, step: Direction) -> Direction:
+        """Win back the digits that elimination loses near the optimum."""
+        program, size = self.program, np.inf
+        best = step
+        for _ in range(3 if self._barrier < 1e-5 else 0):
+            error = self._slopes.transposed @ step.v - self._dual_residual - self._proximal * step.x
+            bend = np.einsum("nab,nb->na", self._hessian, program.split(step.x)[0])
+            error -= np.r_[bend.ravel(), program.stiffness * program.split(step.x)[1]]
+            if not np.abs(error).sum() < size:
+                break
+            best = step
+            size = np.abs(error).sum()
+            if size < 1e-4 * self._barrier * program.size:
+                break
+            dx, dv = self._solve(error, np.zeros(program.rows))
+            step = Direction(step.x + dx, step.s - self.s * dv / self._divisor, step.v + dv)
+        return best
+
+    def _lengths(self, step: Direction) -> tuple[float, float]:
+        signed = self._signed
+        primal = longest_step(self.s[signed], step.s[signed])
+        return primal, longest_step(self.v[signed], step.v[signed])
+
+    def _move(self, step: Direction, target: float, slack: float) -> None:
+        """Go as far as positivity allows and, in a curved problem, as far as the merit does."""
+        program = self.program
+        primal, dual = (min(1.0, 0.99 * length) for length in self._lengths(step))
+        if slack:
+            primal = dual = min(primal, dual)
+        if not (program.quadratic and program.problem.convex):
+            primal, step = self._search(step, primal, target, slack)
+            dual = primal if slack else min(dual, max(primal, 0.1))
+        self.x, self.s = self.x + primal * step.x, self.s + primal * step.s
+        self.v = self.v + dual * step.v
+        y, problem = program.split(self.x)[0], program.problem
+        np.clip(y, problem.lower, problem.upper, out=y)
+        if not program.linear_rows:
+            self.s = self._absorbed(self.s, program.constraints(self.x), primal)
+
+    def _absorbed(self, s: Array, c: Array, length: float) -> Array:
+        """Let slacks take up their rows' curvature where they can, so that it costs no merit."""
+        fitted = np.maximum(c - (1 - length) * self._primal_residual, 0.7 * s)
+        return np.where(self.program.equality, 0.0, fitted)
+
+    def _search(
+        self, step: Direction, length: float, target: float, slack: float
+    ) -> tuple[float, Direction]:
+        """Backtrack on the barrier function plus weighted infeasibility.
+
+        With ``slack``, the merit may rise by that share of the duality gap. Mehrotra's direction
+        is not one of descent, and needs guarding only from overshooting.
+        """
+        program, signed = self.program, self._signed
+        penalty = 1.2 * np.maximum(np.abs(self.v), np.abs(self.v + step.v))
+
+        def merit(x: Array, s: Array, residual: Array) -> float:
+            barrier = target * np.log(s[signed]).sum()
+            return program.objective(x) - barrier + penalty @ np.abs(residual)
+
+        now = merit(self.x, self.s, self._primal_residual)
+        slope = self._gradient @ step.x - target * np.sum(step.s[signed] / self.s[signed])
+        slope -= penalty @ np.abs(self._primal_residual)
+        rounding = 1e-14 * (abs(now) + penalty.sum())
+        allowed = now + max(slack, 1e-3) * self.gap * program.size + rounding
+
+        def trial(x: Array, s: Array) -> tuple[bool, Array]:
+            c = program.constraints(x)
+            fitted = s if program.linear_rows else self._absorbed(s, c, length)
+            good = merit(x, fitted, c - fitted) <= allowed + length * max(2 * slope, 0.1 * slope)
+            return good, c - s - (1 - length) * self._primal_residual
+
+        for halvings in range(40):
+            x, s = self.x + length * step.x, self.s + length * step.s
+            good, remainder = trial(x, s)
+            if good:
+                return length, step
+            if halvings < 4 and not program.linear_rows:
+                # Bend the step back onto the curved constraints: a second-order correction.
+                dx, dv = self._solve(0 * x, -remainder)
+                ds = -self.s * dv / self._divisor
+                if trial(x + dx, s + ds)[0]:
+                    return length, Direction(step.x + dx / length, step.s + ds / length, step.v)
+            length /= 2
+        return 0.0, step

@@ -1,0 +1,113 @@
+"""The ``interior`` backend: an interior-point method whose working set grows as it runs.
+
+Whenever the barrier has fallen by a fixed factor, a scan of all pairs adds the incentive
+constraints that the iterate breaks. Most join while the barrier is still large, and cost few steps.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from screenlang_backends.runtime.records import Control
+from screenlang_backends.runtime.stopping import Incumbent, reason_to_stop
+
+from .barrier import Iterate
+from .problem import PairwiseAnswer, PairwiseProblem
+from .working_set import COMPILE_ABOVE, Scanner, WorkingSet, neighbouring_pairs
+
+_SCAN_EVERY = 3.0
+_NEW_PER_TYPE = 3
+_PATIENCE = 40
+
+
+def refusal(problem: PairwiseProblem) -> str | None:
+    return None
+
+
+def solve(
+    problem: PairwiseProblem, control: Control, *, max_iterations: int = 1000
+) -> Iterator[PairwiseAnswer]:
+    """Try Mehrotra's quick steps on a smooth convex problem, then cautious and damped ones."""
+    scanner = Scanner(problem.mimicking, problem.pairs, problem.position)
+    pairs = neighbouring_pairs(problem.pairs, problem.position)
+    done = 0
+    plans = [(False, 0.0), (False, 0.1)]
+    if problem.convex and not problem.kinked:
+        plans.insert(0, (True, 0.0))
+    for quick, damping in plans:
+        steps = range(done, max_iterations + 1)
+        point = Iterate(problem, pairs, damping)
+        pairs, done = yield from _follow(point, scanner, control, steps, quick)
+        if control.expired or done >= max_iterations:
+            return
+
+
+def _follow(
+    point: Iterate, scanner: Scanner, control: Control, steps: range, quick: bool
+) -> Generator[PairwiseAnswer, None, tuple[WorkingSet, int]]:
+    """Follow the central path, offering an answer at the goal and ever closer ones after it."""
+    # An error of e in the objective can be one of √e in an allocation, so aim well past tol.
+    goal = max(control.tol * (1e-3 if point.program.size > COMPILE_ABOVE else 1e-6), 1e-13)
+    target, scanned_at, best = point.mu, 0.3, Incumbent(fall=0.7)
+    for iteration in steps:
+        program = point.program
+        scale = point.program.scale(point.x)
+        breach = 0.0
+        error = _error(point, scale, control.tol)
+        due = point.mu < scanned_at / _SCAN_EVERY or best.idle == _PATIENCE // 2
+        if due or error < control.tol:
+            y, rents = program.split(point.x)
+            new, breach = scanner.breaches(y, rents, program.pairs, goal * scale, _NEW_PER_TYPE)
+            error = max(error, breach / scale)
+            scanned_at = point.mu
+        control.record(iteration, error, pairs=len(program.pairs))
+        best.note(functools.partial(program.answer, point.x, point.v), error)
+
+        status = reason_to_stop(
+            control,
+            diverged=not (error < np.inf and np.abs(point.x).max() < 1e15 and point.mu < 1e20),
+            last=iteration == steps[-1],
+            stalled=best.idle >= _PATIENCE or point.mu < 1e-25,
+        )
+        if status or best.worth_offering(goal, control.tol):
+            yield best.answer(status or "converged", iteration)
+            goal = max(min(goal, best.error) / 100, 1e-15)
+        if status:
+            # Where a weightless type nears a bound with an endless slope, the imbalance never
+            # falls, though the last menu may be exact.
+            if point.gap / scale < control.tol < best.error:
+                yield program.answer(point.x, point.v, status, iteration)
+            break
+
+        if breach:
+            point.admit(new)
+            if best.error > control.tol:
+                best.error, best.idle = np.inf, 0  # It was measured on a smaller problem.
+        if quick:
+            point.predict_and_correct()
+        else:
+            target = _cautious_step(point, target, control.tol, impatient=best.idle % 15 == 14)
+    return point.program.pairs, iteration
+
+
+def _error(point: Iterate, scale: float, tol: float) -> float:
+    """Return the iterate's relative error on its working set. Soft kinks count against it."""
+    error = max(point.gap, point.infeasibility, point.imbalance) / scale
+    blurred = point.program.problem.kinked and point.softness > tol / 80
+    return max(error, 100 * point.softness) if blurred else error
+
+
+def _cautious_step(point: Iterate, target: float, tol: float, impatient: bool) -> float:
+    """Lower the barrier's target only once the iterate is near the path, and return the target."""
+    centred = max(point.infeasibility, point.imbalance / 10, point.mu * 5) < 10 * target
+    if centred or impatient:
+        target /= 5
+    softness = max(target, point.softness / 5, tol / 100)
+    if point.program.problem.kinked and softness < 0.9 * point.softness and point.imbalance < 0.1:
+        point.sharpen(target, softness)
+    else:
+        point.centre(target)
+    return target

@@ -1,0 +1,163 @@
+"""The screening problem as backends see it, and the answer that they give back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from screenlang_backends.formulas.formula import Formula
+from screenlang_backends.runtime.records import Answer, Array, Index, Mask
+
+# Convex kinks are compiled away, so any that a backend sees is of the other kind.
+NOT_SMOOTH = "it needs smooth functions, and this model has a kink that is not convex"
+
+
+def tiles(size: int) -> Iterator[tuple[Index, Index]]:
+    """Cover all pairs of types with blocks that fit in cache, as (owners, mimickers).
+
+    The first is a column and the second a row, so that they broadcast.
+    """
+    types, width = np.arange(size), min(size, 4096)
+    height = 49152 // width
+    for a in range(0, size, height):
+        for b in range(0, size, width):
+            yield types[a : a + height, None], types[None, b : b + width]
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Who may mimic whom: the ``listed`` (owners, mimickers), those that pass ``rule``, or all."""
+
+    size: int
+    listed: tuple[Index, Index] | None = None
+    rule: Callable[[Index, Index], Array] | None = None
+
+    @property
+    def complete(self) -> bool:
+        return self.listed is None and self.rule is None
+
+    @cached_property
+    def count(self) -> int:
+        if self.listed is not None:
+            return len(self.listed[0])
+        if self.rule is None:
+            return self.size * (self.size - 1)
+        return sum(int(self.allows(*tile).sum()) for tile in tiles(self.size))
+
+    def allows(self, owner: Index, mimicker: Index) -> Mask:
+        if self.listed is not None:
+            listed = self.listed[0] * self.size + self.listed[1]
+            return np.isin(owner * self.size + mimicker, listed)
+        distinct = owner != mimicker
+        return distinct if self.rule is None else distinct & (self.rule(owner, mimicker) != 0)
+
+    def blocks(self) -> Iterator[tuple[Index, Index]]:
+        """Yield every allowed pair, a bounded number at a time."""
+        if self.listed is not None:
+            yield self.listed
+            return
+        for owner, mimicker in tiles(self.size):
+            a, b = np.nonzero(self.allows(owner, mimicker))
+            yield owner[a, 0], mimicker[0, b]
+
+    def everything(self) -> tuple[Index, Index]:
+        owners, mimickers = zip(*self.blocks(), strict=True)
+        return np.concatenate(owners), np.concatenate(mimickers)
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction:
+    """``formula <= 0``, or ``formula == 0``."""
+
+    name: str
+    formula: Formula
+    equality: bool = False
+
+    @property
+    def signs(self) -> tuple[int, ...]:
+        """The multiples of ``formula`` that must be at most zero."""
+        return (1, -1) if self.equality else (1,)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A cost of Σ weights · (U − target)² / 2 on the rents, and a ``ceiling`` on them."""
+
+    weights: Array
+    target: Array
+    ceiling: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PairwiseProblem:
+    """Maximise Σ weights[j] · (surplus(j, y[j]) − rent_weight · U[j]) subject to
+
+    - U[i] − U[j] ≥ mimicking(i, j, y[j]) for the ``pairs`` of an owner j and a mimicker i;
+    - U ≥ outside, and lower ≤ y ≤ upper;
+    - each of ``each`` for every type, and each of ``average`` in the weighted mean.
+
+    ``start`` is an allocation inside the bounds. ``position`` places similar types close together.
+    Errors are relative to the size of surplus and rents, or to ``least_scale`` if nobody trades.
+    Only projections have a ``fit``.
+    """
+
+    names: tuple[str, ...]
+    weights: Array
+    rent_weight: float
+    surplus: Formula
+    mimicking: Formula
+    pairs: Pairs
+    outside: Array
+    lower: Array
+    upper: Array
+    each: tuple[Restriction, ...]
+    average: tuple[Restriction, ...]
+    start: Array
+    position: Array
+    convex: bool
+    least_scale: float = 1e-4
+    fit: Fit | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    @property
+    def ceiling(self) -> Array:
+        return self.fit.ceiling if self.fit else np.full(self.size, np.inf)
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.surplus, self.mimicking, *(r.formula for r in self.each + self.average)]
+
+    @property
+    def linear(self) -> bool:
+        return all(formula.affine for formula in self.formulas)
+
+    @property
+    def linear_constraints(self) -> bool:
+        return all(formula.affine for formula in self.formulas[1:])
+
+    @property
+    def kinked(self) -> bool:
+        return any(formula.kinked for formula in self.formulas)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PairwiseAnswer(Answer):
+    """Each multiplier is the gain in the objective from raising its constraint's zero.
+
+    ``flow`` holds those of the incentive constraints (``owner``, ``mimicker``), and the pairs left
+    out have none. ``each`` has a row per restriction and a column per type.
+    """
+
+    allocation: Array
+    rents: Array
+    owner: Index
+    mimicker: Index
+    flow: Array
+    each: Array
+    average: Array

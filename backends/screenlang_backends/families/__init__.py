@@ -1,0 +1,1 @@
+"""Each family's own algorithms and reference formulations. No family imports another."""

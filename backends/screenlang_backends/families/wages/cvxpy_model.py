@@ -1,0 +1,101 @@
+"""The ``cvxpy`` backends for a free-form wage. Given the action, it is convex in utilities."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from screenlang_backends.formulas.formula import Batch, Formula
+from screenlang_backends.reference import cvxpy_solvers
+from screenlang_backends.reference.cvxpy_terms import to_cvxpy
+from screenlang_backends.runtime.records import Answer, Array, Control, Unsuitable
+
+from .dual_newton import minimise_dual
+from .free_form import search
+from .problem import OUTPUT, WAGE, WageProblem, rule, values
+from .schedule import Pointwise, Schedule
+
+_EXPORTED_DEVIATIONS = 101
+
+
+class Formulation:
+    """The variable is each node's level of the function of the wage in which utility is linear."""
+
+    def __init__(
+        self, problem: WageProblem, action: float, deviations: Array, nodes: Array, weights: Array
+    ) -> None:
+        if problem.spline is not None or problem.levels is None or problem.ridge:
+            raise Unsuitable(
+                "cvxpy needs a free-form wage, someone averse to risk, "
+                "and an agent's utility that is linear in one invertible function of the wage"
+            )
+        symbol, forward, inverse = problem.levels
+        centre, slope = values(forward, ["", "c"], c=problem.typical_wage)
+        self.change = cp.Variable(len(nodes), name="utility")
+        level = centre + slope * problem.wage_unit * self.change
+        point = Pointwise(problem, action, deviations, nodes)
+        (slopes,) = point.rows(np.full(len(nodes), problem.typical_wage), ["c"])
+        rows = (slopes * weights * problem.wage_unit) @ self.change + point.constants
+
+        self._participation = [] if problem.outside is None else [rows[0] >= 0]
+        self._deviations = [rows[2:] >= 0] if len(deviations) else []
+        low, high = problem.slope_signs(action)
+        self._slope = []
+        if low < 0:
+            self._slope = [rows[1] == 0 if high > 0 else rows[1] <= 0]
+        elif high > 0:
+            self._slope = [rows[1] >= 0]
+        self._slope_sign = -1 if low < 0 else 1
+        (lowest,) = values(forward, [""], c=problem.floor)
+        floor = self.change >= (lowest - centre) / slope / problem.wage_unit
+
+        payoff = Formula(problem.principal.xreplace({WAGE: inverse}), (symbol,), {})
+        profit = (weights * point.density) @ to_cvxpy(Batch(payoff, {OUTPUT: nodes}), [level])
+        constraints = [floor, *self._participation, *self._slope, *self._deviations]
+        self.problem = cp.Problem(cp.Maximize(profit), constraints)
+
+    def multipliers(self) -> Array:
+        participation = sum(row.dual_value for row in self._participation)
+        slope = self._slope_sign * sum(row.dual_value for row in self._slope)
+        deviations = [row.dual_value for row in self._deviations]
+        return np.hstack([participation, slope, *deviations]).astype(float)
+
+
+def _plain(problem: WageProblem, action: float, count: int) -> Any:
+    nodes, weights = rule(np.array(problem.outputs), 4 * problem.panels)
+    return Formulation(problem, action, problem.spaced_deviations(count), nodes, weights).problem
+
+
+def export(problem: WageProblem) -> Any:
+    if problem.target is None:
+        raise Unsuitable("the choice of action is not convex, so it needs a target_action")
+    return _plain(problem, problem.target, _EXPORTED_DEVIATIONS)
+
+
+def refusal(problem: WageProblem, solver: str) -> str | None:
+    try:
+        with np.errstate(all="ignore"):
+            return cvxpy_solvers.unsupported(_plain(problem, sum(problem.actions) / 2, 0), solver)
+    except Unsuitable as reason:
+        return str(reason)
+
+
+def solve(problem: WageProblem, control: Control, solver: str) -> Iterator[Answer]:
+    def solve_action(
+        guess: Schedule, nodes: Array, weights: Array, accuracy: float
+    ) -> tuple[Array, Array] | None:
+        model = Formulation(guess.problem, guess.action, guess.deviations, nodes, weights)
+        cvxpy_solvers.run(model.problem, solver, max(accuracy / 100, 1e-12), control.allowance)
+        if model.change.value is None:
+            return None
+        # Outputs too rare to matter leave their levels loose, so the wage comes from the duals.
+        # A conic solver's have half the digits of its objective, which a few Newton steps restore.
+        found = replace(guess, multipliers=model.multipliers())
+        polished = minimise_dual(found, nodes, weights, accuracy, steps=8)
+        return polished or (found.multipliers, found(nodes))
+
+    return search(problem, control, solve_action, solve_action)

@@ -1,0 +1,148 @@
+"""The ``dual-newton`` backend for a free-form wage.
+
+For a given action the Lagrangian is maximised output by output, which leaves a smooth convex
+function of a few multipliers. Newton's method minimises that.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from screenlang_backends.runtime.records import Answer, Array, Control, Mask
+
+from .free_form import search
+from .problem import WageProblem, cuts_around, rule
+from .schedule import Pointwise, Schedule
+
+
+def refusal(problem: WageProblem) -> str | None:
+    return None if problem.spline is None else "it takes only a free-form wage"
+
+
+def solve(problem: WageProblem, control: Control) -> Iterator[Answer]:
+    plain = functools.partial(minimise_dual, control=control)
+    return search(problem, control, plain, functools.partial(plain, follow_kinks=True))
+
+
+class _Point(NamedTuple):
+    """The dual function's gradient is the constraints' ``slack`` under the best ``wage``."""
+
+    multipliers: Array
+    wage: Array
+    slack: Array
+    hessian: Array
+
+
+def minimise_dual(
+    guess: Schedule,
+    nodes: Array,
+    weights: Array,
+    accuracy: float,
+    steps: int = 80,
+    control: Control | None = None,
+    follow_kinks: bool = False,
+) -> tuple[Array, Array] | None:
+    """Return the best multipliers and their wage, or None if the method gives out."""
+    problem = guess.problem
+    dual = (_ExactDual if follow_kinks else _Dual)(guess, nodes, weights)
+    # A tiny ridge turns rounding in the multipliers into noise in the wage.
+    accuracy = max(accuracy, 5e-16 / problem.ridge if problem.ridge else 0.0)
+    point = dual.at(guess.multipliers, np.full(len(nodes), problem.typical_wage))
+    for _ in range(steps):
+        multipliers, wage, slack = point[:3]
+        if not (np.isfinite(slack).all() and np.abs(multipliers).max() < 1e14):
+            return None
+        free = np.where(slack > 0, multipliers > dual.lower, multipliers < dual.upper)
+        if np.abs(slack[free]).max(initial=0.0) <= accuracy:
+            if follow_kinks:  # The dual's own nodes have moved off the caller's.
+                wage = replace(guess, multipliers=multipliers)(nodes)
+            return multipliers, wage
+        if control is not None and control.expired:
+            return None
+        point = dual.search(point, dual.direction(point, free))
+        if (point.multipliers == multipliers).all():
+            return None
+    return None
+
+
+class _Dual:
+    """The dual function of one action, and the bounds on its multipliers."""
+
+    def __init__(self, guess: Schedule, nodes: Array, weights: Array) -> None:
+        problem, count = guess.problem, len(guess.multipliers)
+        self._pointwise = Pointwise(problem, guess.action, guess.deviations, nodes)
+        self._weights = weights
+        self.lower = np.zeros(count)
+        self.upper = np.full(count, np.inf)
+        self.lower[1], self.upper[1] = problem.slope_signs(guess.action)
+        if problem.outside is None:
+            self.upper[0] = 0.0
+
+    def at(self, multipliers: Array, near: Array) -> _Point:
+        wage, slopes, curvature = self._pointwise.best_wage(multipliers, near)
+        slack = self._pointwise.rows(wage, [""])[0] @ self._weights + self._pointwise.constants
+        slopes = np.where(np.isfinite(curvature), slopes, 0.0)
+        hessian = (slopes * (self._weights / np.maximum(curvature, 1e-300))) @ slopes.T
+        return _Point(multipliers, wage, slack, hessian)
+
+    def direction(self, point: _Point, free: Mask) -> Array:
+        """Return the Newton step, holding each multiplier that it would push through its bound."""
+        at_lower = point.multipliers <= self.lower
+        at_upper = point.multipliers >= self.upper
+        for _ in range(len(free)):
+            block = point.hessian[np.ix_(free, free)]
+            step = np.zeros(len(free))
+            diagonal = np.diag(block)
+            ridge = np.diag(1e-12 * diagonal + (diagonal < 1e-200))
+            step[free] = np.linalg.solve(block + ridge, -point.slack[free])
+            blocked = np.where(step < 0, at_lower, at_upper) & (step != 0)
+            if not blocked.any():
+                break
+            free = free & ~blocked
+        return step
+
+    def search(self, start: _Point, step: Array) -> _Point:
+        """Bracket the minimum along a step by the sign of the slope, until that is small."""
+        ends = np.where(step > 0, self.upper, self.lower)
+        room = np.where(step != 0, (ends - start.multipliers) / step, np.inf)
+        longest, first_slope = room.min(), start.slack @ step
+        point = start
+        short = 0.0
+        long = np.inf
+        length = min(1.0, longest)
+        for _ in range(60):
+            trial = np.where(room <= length, ends, start.multipliers + length * step)
+            point = self.at(trial, point.wage)
+            ratio = point.slack @ step / first_slope
+            if -0.5 < ratio < 0.7 or (ratio > 0 and length == longest):
+                break
+            short, long = (length, long) if ratio > 0 else (short, length)
+            if np.isinf(long):
+                length = min(5 * length, longest)
+            else:
+                length = (short + long) / 2 if short else long / 5
+        return point
+
+
+class _ExactDual(_Dual):
+    """The same on a rule that moves with the wage's kinks, which keeps the function smooth.
+
+    On a fixed rule it jumps whenever a node falls to a floor at which utility is very low.
+    """
+
+    def __init__(self, guess: Schedule, nodes: Array, weights: Array) -> None:
+        super().__init__(guess, nodes, weights)
+        self._guess, self._samples = guess, nodes
+
+    def at(self, multipliers: Array, near: Array) -> _Point:
+        schedule = replace(self._guess, multipliers=multipliers)
+        problem = schedule.problem
+        breaks = np.union1d(problem.outputs, schedule.kinks(self._samples))
+        nodes, self._weights = rule(np.union1d(breaks, cuts_around(breaks)), problem.panels)
+        self._pointwise = Pointwise(problem, schedule.action, schedule.deviations, nodes)
+        return super().at(multipliers, np.full(len(nodes), problem.typical_wage))

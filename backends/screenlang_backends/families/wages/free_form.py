@@ -1,0 +1,158 @@
+"""The search around a free-form solver: over actions, over deviations, and for the wage's kinks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from screenlang_backends.runtime.records import Answer, Array, Control
+
+from .problem import WageAnswer, WageProblem, concluded, cuts_around, rule, values
+from .response import tempting
+from .schedule import Schedule
+
+# Takes a guess, nodes, weights and an accuracy. Returns multipliers and the wage, or None.
+Solver = Callable[[Schedule, Array, Array, float], tuple[Array, Array] | None]
+
+_ACTIONS = 9
+_ROUGH = 1e-4
+
+
+class _Unimplementable(Exception):
+    pass
+
+
+def search(
+    problem: WageProblem, control: Control, solver: Solver, graded_solver: Solver
+) -> Iterator[Answer]:
+    """Yield the best contract on a plain rule, and then on one that is graded towards its kinks."""
+    yield concluded(Search(problem, control, solver, graded=False).best(), control)
+    finer = replace(problem, panels=2 * problem.panels)
+    yield concluded(Search(finer, control, graded_solver, graded=True).best(), control)
+
+
+class Search:
+    """Keeps each action's contract and the profit's slope there, to start the next from."""
+
+    def __init__(
+        self, problem: WageProblem, control: Control, solver: Solver, graded: bool
+    ) -> None:
+        self._problem, self._control, self._solver = problem, control, solver
+        self._graded = graded
+        self.accuracy = max(1e-2 * control.tol, 1e-12)
+        self._found: dict[float, WageAnswer] = {}
+        self._slopes: dict[float, float] = {}
+
+    def best(self) -> WageAnswer | None:
+        target = self._problem.target
+        return self.over_actions() if target is None else self.at(target, self.accuracy)
+
+    def _cuts(self, breaks: Array) -> Array:
+        return cuts_around(breaks) if self._graded else np.empty(0)
+
+    def _guess(self, action: float) -> tuple[Schedule, Array]:
+        problem = self._problem
+        ends = np.array(self._problem.outputs)
+        if self._found:
+            near = self._found[min(self._found, key=lambda other: abs(other - action))]
+            multipliers = near.multipliers.copy()
+            multipliers[1] = np.clip(multipliers[1], *problem.slope_signs(action))
+            return Schedule(problem, action, near.deviations, multipliers), near.breaks
+        at = {"c": problem.typical_wage, "q": ends.mean(), "a": action}
+        price = -values(problem.principal, ["c"], **at)[0] / values(problem.agent, ["c"], **at)[0]
+        price = np.nan_to_num(price, nan=1.0) * (problem.outside is not None)
+        return Schedule(problem, action, np.empty(0), np.array([price, 0.0])), ends
+
+    def at(self, action: float, accuracy: float) -> WageAnswer | None:
+        """Solve for one action, adding deviations and moving the breaks until both settle."""
+        problem, control = self._problem, self._control
+        schedule, breaks = self._guess(action)
+        for _ in range(40):
+            nodes, weights = rule(np.union1d(breaks, self._cuts(breaks)), problem.panels)
+            if control.expired:
+                return None
+            if (solved := self._solver(schedule, nodes, weights, accuracy / 10)) is None:
+                return None
+            multipliers, wage = solved
+            schedule = replace(schedule, multipliers=multipliers)
+            new = tempting(problem, action, nodes, weights, wage, accuracy)
+            before = breaks
+            breaks = np.unique(np.r_[problem.outputs, schedule.kinks(nodes)])
+            moved = 1.0
+            if len(breaks) == len(before):
+                moved = np.abs(breaks - before).max() / np.ptp(breaks)
+            control.record(len(control.history), max(moved**2, accuracy * 10.0 ** (2 * len(new))))
+            if not len(new) and (moved**2 < accuracy / problem.panels**2 or accuracy >= _ROUGH):
+                break
+            schedule = schedule.deterring(new)
+        profit, self._slopes[action] = _profit_and_slope(schedule, nodes, weights, wage)
+        self._found[action] = WageAnswer(
+            native_status="",
+            action=action,
+            wage=schedule,
+            breaks=breaks,
+            cuts=tuple(self._cuts(breaks)),
+            deviations=schedule.deviations,
+            multipliers=schedule.multipliers,
+            profit=profit,
+        )
+        return self._found[action]
+
+    def _slope(self, action: float) -> float:
+        """Return the profit's derivative in the action, or 0 if it is within rounding of that."""
+        if self.at(action, self.accuracy) is None:
+            raise _Unimplementable
+        slope = self._slopes[action]
+        return slope if abs(slope) * self._problem.span > 10 * self.accuracy else 0.0
+
+    def over_actions(self) -> WageAnswer | None:
+        """Scan the actions roughly, and solve exactly at each peak that might be the highest."""
+        problem = self._problem
+        low, high = self._problem.actions
+        grid = np.linspace(low + 1e-6 * problem.span, high - 1e-6 * problem.span, _ACTIONS).tolist()
+        rough = {a: answer.profit for a in [*grid, low] if (answer := self.at(a, _ROUGH))}
+        rising = {a: a in rough and self._slopes[a] > 0 for a in grid}
+        # Each bracket has a bound on its profit, if the profit is concave there.
+        brackets = [(rough.get(low, -np.inf), low, low)]
+        for a, b in zip(grid, [*grid[1:], high], strict=True):
+            if rising[a] and not rising.get(b):
+                brackets.append((rough[a] + self._slopes[a] * (b - a), a, b))
+        best = None
+        for ceiling, a, b in sorted(brackets, reverse=True):
+            if best is None or ceiling + 10 * _ROUGH > best.profit:
+                found = self._peak(a, b) if a < b < high else self.at(b, self.accuracy)
+                best = found if found and (best is None or found.profit > best.profit) else best
+        return best
+
+    def _peak(self, a: float, b: float) -> WageAnswer | None:
+        for _ in range(12):
+            try:
+                if self._slope(b) >= 0 or self._slope(a) <= 0:
+                    return max(self._found[a], self._found[b], key=lambda answer: answer.profit)
+                root = brentq(self._slope, a, b, xtol=1e-12 * self._problem.span, disp=False)
+                return self._found[root]
+            except _Unimplementable:  # Halve the bracket, towards the actions that can be had.
+                middle = (a + b) / 2
+                rising = self.at(middle, _ROUGH) is not None and self._slopes[middle] > 0
+                a, b = (middle, b) if rising else (a, middle)
+        return self.at(a, self.accuracy)
+
+
+def _profit_and_slope(
+    schedule: Schedule, nodes: Array, weights: Array, wage: Array
+) -> tuple[float, float]:
+    """Return the profit, and its derivative in the action by the envelope theorem."""
+    problem, prices = schedule.problem, schedule.multipliers
+    at = {"c": wage, "q": nodes, "a": np.float64(schedule.action)}
+    density, score = values(problem.density, ["", "a"], **at)
+    payoff = values(problem.principal, [""], **at)[0] * weights
+    payoff -= problem.ridge / 2 * ((wage - problem.typical_wage) / problem.wage_unit) ** 2 * weights
+    gain_a, gain_aa = values(problem.gain * problem.density, ["a", "aa"], **at)
+    base_a, base_aa = values(problem.base, ["a", "aa"], **at)
+    v_a, v_aa = np.sum(weights * gain_a) + base_a, np.sum(weights * gain_aa) + base_aa
+    on_v = prices.sum() - prices[1]
+    on_v_a = prices[1] * problem.span
+    return float(np.sum(payoff * density)), np.sum(payoff * score) + on_v * v_a + on_v_a * v_aa

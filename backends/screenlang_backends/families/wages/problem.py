@@ -1,0 +1,174 @@
+"""A wage contract as backends see it, and the answer that they give back."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from screenlang_backends.formulas.formula import NUMPY, derivative, flatten
+from screenlang_backends.runtime.records import Answer, Array, Control
+
+WAGE, OUTPUT, ACTION = sympy.symbols("c q a", real=True)
+NARROWEST = 1e-4  # The least share of the outputs that a spline's piece may span.
+
+_SYMBOLS = {"c": WAGE, "q": OUTPUT, "a": ACTION}
+_NODES_PER_PANEL = 12
+
+
+@functools.cache
+def unit_rule(panels: int) -> tuple[Array, Array]:
+    """Return nodes and weights on [0, 1]. They crowd the ends, where a root may be singular."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
+    angle = np.pi * (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() / panels
+    return np.sin(angle / 2) ** 2, np.tile(weights, panels) * np.sin(angle) * np.pi / (4 * panels)
+
+
+def rule(breaks: Array, panels: int) -> tuple[Array, Array]:
+    """Return nodes and weights with ``panels`` panels between each two breaks."""
+    nodes, weights = unit_rule(panels)
+    widths = np.diff(breaks)[:, None]
+    return (breaks[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+def cuts_around(breaks: Array) -> Array:
+    """Return points that close in on each break, where a wage may leave its floor very steeply."""
+    distances = np.diff(breaks)[:, None] * 100.0 ** -np.arange(1, 7)
+    return np.r_[breaks[:-1, None] + distances, breaks[1:, None] - distances].ravel()
+
+
+def values(expr: sympy.Expr, orders: list[str], **at: Any) -> list[Any]:
+    """Evaluate derivatives of ``expr``, each named by its variables, as in ["", "c", "ca"]."""
+    constants, steps, wanted = _plan(expr, *orders)
+    slots = [*map(at.get, _SYMBOLS), *constants]
+    for slot, operation, operands in steps:
+        slots[slot] = operation(*[slots[k] for k in operands])
+    return [slots[k] for k in wanted]
+
+
+@functools.lru_cache(maxsize=1024)
+def _plan(expr: sympy.Expr, *orders: str) -> tuple[list[Any], list[Any], list[int]]:
+    """Flatten the derivatives into steps on numbered slots. Walking SymPy's trees is far slower."""
+    slots, steps, wanted = flatten([partial(expr, order) for order in orders], _SYMBOLS.values())
+    return slots[len(_SYMBOLS) :], [(slot, NUMPY[kind], used) for slot, kind, used in steps], wanted
+
+
+@functools.lru_cache(maxsize=1024)
+def partial(expr: sympy.Expr, order: str) -> sympy.Expr:
+    return derivative(partial(expr, order[:-1]), _SYMBOLS[order[-1]]) if order else expr
+
+
+@dataclass(frozen=True)
+class SplineShape:
+    """``knots`` are the inner ones, or None if they are free."""
+
+    pieces: int
+    degree: int
+    concave: bool
+    knots: tuple[float, ...] | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WageProblem:
+    """Maximise ∫ principal · density over an action a and a wage c(q) ≥ ``floor``.
+
+    The agent's utility is V(a) = base + ∫ (agent − base) · density, where ``base`` is the utility
+    of the ``typical_wage``: mass lost off the interval is then no incentive. V(a) must reach
+    ``outside``, and ``incentives`` is "global", "first order" or "none". The wage is free-form if
+    ``spline`` is None. The agent's utility is undefined below ``domain``. ``ridge`` times the
+    wage's variance breaks ties where both parties are neutral to risk. If the agent's utility is
+    linear in some φ(c), ``levels`` has a symbol for it, φ, and the wage in terms of that symbol.
+    """
+
+    outputs: tuple[float, float]
+    actions: tuple[float, float]
+    target: float | None
+    density: sympy.Expr
+    agent: sympy.Expr
+    principal: sympy.Expr
+    outside: float | None
+    incentives: str
+    spline: SplineShape | None
+    floor: float
+    domain: float
+    typical_wage: float
+    wage_unit: float
+    panels: int
+    ridge: float
+    levels: tuple[sympy.Symbol, sympy.Expr, sympy.Expr] | None
+
+    linear = False
+
+    @functools.cached_property
+    def base(self) -> sympy.Expr:
+        return self.agent.xreplace({WAGE: sympy.Float(self.typical_wage, 17)})
+
+    @functools.cached_property
+    def gain(self) -> sympy.Expr:
+        return self.agent - self.base
+
+    @property
+    def span(self) -> float:
+        return self.actions[1] - self.actions[0]
+
+    @functools.cached_property
+    def steep_ends(self) -> list[float]:
+        """The ends of the actions at which V′(a) does not exist, as with √a at 0."""
+        outputs = rule(np.array(self.outputs), 1)[0]
+
+        def steep(end: float) -> bool:
+            at = {"c": np.float64(self.typical_wage), "q": outputs, "a": np.float64(end)}
+            slopes = values(self.density, ["a"], **at)[0] + values(self.agent, ["a"], **at)[0]
+            return not np.isfinite(slopes).all()
+
+        with np.errstate(all="ignore"):
+            return [end for end in self.actions if steep(end)]
+
+    def spaced_deviations(self, count: int) -> Array:
+        """Return a grid of deviations for an exported model, or none if none is ruled out."""
+        return np.linspace(*self.actions, count if self.incentives == "global" else 0)
+
+    def slope_signs(self, action: float) -> tuple[float, float]:
+        """Return the limits on the multiplier of V′(a). At an end it need only point outwards."""
+        if self.incentives == "none" or action in self.steep_ends:
+            return 0.0, 0.0
+        low, high = self.actions
+        return (0.0 if action == high else -np.inf), (0.0 if action == low else np.inf)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WageAnswer(Answer):
+    """``wage`` is smooth between the ``breaks``, which include both ends.
+
+    ``multipliers`` are those of V(a) ≥ outside, of span · V′(a) = 0, and of V(a) ≥ V(b) for each b
+    in ``deviations``. ``cuts`` are more places at which to split a quadrature rule. ``path`` has μ,
+    the action and the profit along a homotopy.
+    """
+
+    action: float
+    wage: Callable[[Array], Array]
+    breaks: Array
+    deviations: Array
+    multipliers: Array
+    profit: float
+    cuts: tuple[float, ...] = ()
+    path: Array = field(default_factory=lambda: np.empty((0, 3)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # SciPy 1.17 renamed a spline's fields, and cannot use one that an earlier version pickled.
+        if {"t", "c", "k"} <= (stored := getattr(self.wage, "__dict__", {})).keys():
+            spline: Any = type(self.wage)
+            vars(self)["wage"] = spline(stored["t"], stored["c"], stored["k"])
+
+
+def concluded(best: WageAnswer | None, control: Control) -> Answer:
+    """Return a search's result, with its status and its count of steps."""
+    status = "no contract found" if best is None else "converged"
+    status = "time limit" if control.expired else status
+    answer = best or Answer(native_status=status)
+    return replace(answer, native_status=status, iterations=len(control.history))

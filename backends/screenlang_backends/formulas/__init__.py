@@ -1,0 +1,1 @@
+"""The SymPy formulas in which a problem's functions reach a solver."""

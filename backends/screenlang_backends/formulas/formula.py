@@ -1,0 +1,194 @@
+"""A SymPy expression with its data: evaluation on arrays, and derivatives."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy
+from scipy import special
+
+from screenlang_backends.runtime.records import Array, Index
+
+Operations = Mapping[Any, Callable[..., Any]]
+
+SMOOTH_FUNCTIONS = ("exp", "log", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh")
+SPECIAL: Operations = {
+    sympy.erf: special.erf,
+    sympy.erfc: special.erfc,
+    sympy.gamma: special.gamma,
+    sympy.loggamma: special.gammaln,
+    sympy.polygamma: special.polygamma,
+}
+KINKS = (sympy.Max, sympy.Min, sympy.Abs)
+SOFTNESS = sympy.Symbol("softness", positive=True)
+
+ARITHMETIC: Operations = {
+    sympy.Add: lambda *terms: functools.reduce(operator.add, terms),
+    sympy.Mul: lambda *factors: functools.reduce(operator.mul, factors),
+    sympy.Pow: operator.pow,
+}
+NUMPY: Operations = {
+    **ARITHMETIC,
+    **{getattr(sympy, name): getattr(np, name) for name in SMOOTH_FUNCTIONS},
+    **SPECIAL,
+    sympy.Pow: lambda base, exponent: np.asarray(base) ** exponent,
+    sympy.Max: lambda *args: functools.reduce(np.maximum, args),
+    sympy.Min: lambda *args: functools.reduce(np.minimum, args),
+    sympy.Abs: np.abs,
+    sympy.sign: np.sign,
+    sympy.Heaviside: np.heaviside,
+}
+
+
+def interpret(expr: sympy.Expr, known: dict[Any, Any], operations: Operations = NUMPY) -> Any:
+    """Evaluate ``expr``. ``known`` gives the symbols' values and collects those of the parts."""
+    if expr not in known:
+        if expr.is_Number or expr.is_NumberSymbol or (expr.func in SPECIAL and expr.is_number):
+            known[expr] = float(expr)
+        else:
+            operands = [interpret(operand, known, operations) for operand in expr.args]
+            known[expr] = operations[expr.func](*operands)
+    return known[expr]
+
+
+def flatten(
+    exprs: Iterable[sympy.Expr], variables: Iterable[sympy.Symbol]
+) -> tuple[list[float], list[tuple[int, Any, list[int]]], list[int]]:
+    """Return numbered slots, steps (slot, operation, operands), and each expression's slot.
+
+    The variables have the first slots, and constants are already in theirs.
+    """
+    known = {variable: k for k, variable in enumerate(variables)}
+    slots = [0.0] * len(known)
+    steps = []
+
+    def place(part: sympy.Expr) -> int:
+        if part not in known:
+            operands = [] if part.is_number else [place(arg) for arg in part.args]
+            known[part] = len(slots)
+            slots.append(0.0 if operands else float(part))
+            if operands:
+                steps.append((known[part], part.func, operands))
+        return known[part]
+
+    return slots, steps, [place(expr) for expr in exprs]
+
+
+@functools.lru_cache(maxsize=4096)
+def derivative(expr: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
+    return expr.diff(variable) if expr.has(variable) else sympy.S.Zero
+
+
+@functools.lru_cache(maxsize=4096)
+def is_affine(expr: sympy.Expr, variables: tuple[sympy.Symbol, ...]) -> bool:
+    return not expr.has(*KINKS) and not any(derivative(expr, v).has(*variables) for v in variables)
+
+
+def branches(kink: sympy.Expr) -> tuple[int, tuple[sympy.Expr, ...]]:
+    """Return +1 for a maximum or -1 for a minimum, and the expressions that it chooses among."""
+    if isinstance(kink, sympy.Abs):
+        return 1, (kink.args[0], -kink.args[0])
+    return (1 if isinstance(kink, sympy.Max) else -1), kink.args
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A number per type: that of the allocation's owner, or else that of the type mimicking it."""
+
+    values: Array
+    of_mimicker: bool = False
+
+    def __call__(self, owner: Index, mimicker: Index) -> Array:
+        return self.values[mimicker if self.of_mimicker else owner]
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A function of one type's ``variables``. Its other symbols are looked up in ``data``."""
+
+    expr: sympy.Expr
+    variables: tuple[sympy.Symbol, ...]
+    data: Mapping[sympy.Symbol, Callable[[Index, Index], Array]]
+
+    @property
+    def affine(self) -> bool:
+        return is_affine(self.expr, self.variables)
+
+    @property
+    def quadratic(self) -> bool:
+        slopes = (derivative(self.expr, v) for v in self.variables)
+        return not self.kinked and all(is_affine(slope, self.variables) for slope in slopes)
+
+    @property
+    def kinked(self) -> bool:
+        return bool(self.expr.has(*KINKS))
+
+    @property
+    def sources(self) -> dict[sympy.Symbol, Callable[[Index, Index], Array]]:
+        """The part of ``data`` that the expression reads."""
+        return {s: self.data[s] for s in self.expr.free_symbols if s in self.data}
+
+    def using(self, expr: sympy.Expr) -> Formula:
+        """Return another expression over the same variables and data."""
+        return replace(self, expr=expr)
+
+    def smoothed(self, y: Array) -> Formula:
+        """Round off each kink over a distance ``SOFTNESS``, measured by its slope near ``y``."""
+        types = np.arange(len(y))
+
+        def rounded(kink: sympy.Expr) -> sympy.Expr:
+            side, (result, *others) = branches(kink)
+            for other in others:
+                gap = self.using((result - other).subs(SOFTNESS, 1)).at(types, types[::-1])
+                width = SOFTNESS * (float(np.nanmean(np.abs(gap.gradient(y)).sum(axis=1))) or 1.0)
+                result = (result + other + side * sympy.sqrt((result - other) ** 2 + width**2)) / 2
+            return result
+
+        if not self.kinked:
+            return self
+        return self.using(self.expr.replace(lambda part: isinstance(part, KINKS), rounded))
+
+    def data_at(self, owner: Index, mimicker: Index | None = None) -> dict[Any, Any]:
+        mimicker = owner if mimicker is None else mimicker
+        return {symbol: source(owner, mimicker) for symbol, source in self.sources.items()}
+
+    def at(self, owner: Index, mimicker: Index | None = None) -> Batch:
+        """Fix the data for a list of types, or of pairs of types."""
+        return Batch(self, self.data_at(owner, mimicker))
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """A formula with its data fixed. ``y`` holds one row of variables per member of the batch."""
+
+    formula: Formula
+    data: dict[Any, Any]
+
+    def _known(self, y: Array) -> dict[Any, Any]:
+        return self.data | {v: y[..., k] for k, v in enumerate(self.formula.variables)}
+
+    def value(self, y: Array) -> Array:
+        return interpret(self.formula.expr, self._known(y)) + np.zeros(y.shape[:-1])
+
+    def gradient(self, y: Array) -> Array:
+        known, result = self._known(y), np.empty(y.shape)
+        for k, variable in enumerate(self.formula.variables):
+            result[:, k] = interpret(derivative(self.formula.expr, variable), known)
+        return result
+
+    def hessian(self, y: Array) -> dict[tuple[int, int], Any]:
+        """Return the second derivatives on and above the diagonal that are not always zero."""
+        known = self._known(y)
+        variables = self.formula.variables
+        result = {}
+        for a, first in enumerate(variables):
+            slope = derivative(self.formula.expr, first)
+            for b in range(a, len(variables)):
+                if (second := derivative(slope, variables[b])) != 0:
+                    result[a, b] = interpret(second, known)
+        return result

@@ -1,0 +1,1 @@
+"""What every solver runs on: records, stopping, isolation, compilation and memory."""

@@ -1,0 +1,5 @@
+"""The ``screenlang`` command."""
+
+from .commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,36 @@
+"""What the solve loop needs from a model, or from a program that a model solves on the way."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Generic, TypeVar
+
+from screenlang_backends.runtime.records import Answer
+
+from .solution import Solution
+
+Result = TypeVar("Result", bound=Solution)
+
+
+class Solvable(Generic[Result]):
+    _family: ClassVar[str]  # The key of its backends in the registry.
+
+    @property
+    def _problem(self) -> Any:
+        """The record that backends receive."""
+        raise NotImplementedError
+
+    def _automatic(self) -> list[str]:
+        """Name the backends that "auto" tries in turn, until one's answer passes the check."""
+        raise NotImplementedError
+
+    def _judge(self, answer: Answer, tol: float) -> Result:
+        """Check a backend's answer against the user's own statement."""
+        raise NotImplementedError
+
+    def _adopt(self, answer: Any, candidate: Any) -> Answer:
+        """Put a candidate from a user's backend in place of an answer's own point."""
+        raise NotImplementedError
+
+    def _diagnose(self, time_left: float, failed: bool) -> None:
+        """Raise if the model has no optimum. Called before solving, and after a first failure."""
+        raise NotImplementedError

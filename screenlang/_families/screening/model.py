@@ -1,0 +1,163 @@
+"""The ``Screening`` model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from screenlang._core.constraints import Constraint, without_incentives
+from screenlang._core.errors import counted, listing, quoted
+from screenlang._core.model import Model
+from screenlang._core.tables import per_row
+from screenlang._core.variables import Real
+from screenlang._shared.pairwise.program import Program
+from screenlang._shared.pairwise.statement import Statement
+from screenlang_backends.runtime.records import Answer, Array
+
+from .implement import implement
+from .latex import mathematics
+from .solution import ScreeningSolution
+
+
+class Screening(Program[ScreeningSolution], Model[ScreeningSolution]):
+    """A principal offers a menu to agents who know their own types.
+
+    With allocations y and rents U, the model is::
+
+        maximise    Σ_i weights[i] · (surplus(t_i, y_i) − rent_weight · U_i)
+        subject to  U_i − U_j ≥ utility(t_i, y_j) − utility(t_j, y_j)     (IC)
+                    U_i ≥ outside(t_i)                                    (IR)
+
+    ``types`` is a table with a row per type. ``weights`` is an array, a column's name or a function
+    of the type, and is scaled to sum to 1. ``utility(t, y)`` is before the price. The surplus is
+    utility less ``cost(t, y)``, or is given as ``surplus(t, y)``. ``constraints`` defaults to
+    ``[sl.IC(), sl.IR()]``. See Carlier, Dupuis, Rochet and Thanassoulis (2024), where the weights
+    are f and ``rent_weight`` is λ.
+
+    >>> model = sl.Screening(
+    ...     types=sl.grid(taste=[2, 3]),
+    ...     allocation={"quality": sl.Real(0)},
+    ...     utility=lambda t, y: t.taste * y.quality,
+    ...     cost=lambda t, y: y.quality**2 / 2,
+    ... )
+    >>> model.solve().table.round(4)
+       taste  weight  quality  rent  price
+    0      2     0.5      1.0   0.0    2.0
+    1      3     0.5      3.0   1.0    8.0
+    """
+
+    _outcome = ScreeningSolution
+
+    def __init__(
+        self,
+        *,
+        types: pd.DataFrame,
+        weights: Any = None,
+        allocation: Mapping[str, Real],
+        utility: Callable[[Any, Any], Any] | None = None,
+        cost: Callable[[Any, Any], Any] | None = None,
+        surplus: Callable[[Any, Any], Any] | None = None,
+        constraints: Iterable[Constraint] | None = None,
+        rent_weight: float = 1.0,
+    ) -> None:
+        statement = Statement(
+            types=types,
+            weights=weights,
+            allocation=allocation,
+            utility=utility,
+            cost=cost,
+            surplus=surplus,
+            constraints=constraints,
+            rent_weight=rent_weight,
+        )
+        super().__init__(statement)
+
+    @property
+    def types(self) -> pd.DataFrame:
+        """A copy of the table of types."""
+        return self._statement.table.copy()
+
+    def first_best(self) -> Screening:
+        """Return the same model with types observable: without its incentive constraints.
+
+        >>> model.first_best().solve().table.quality.round(4).tolist()
+        [2.0, 3.0]
+        """
+        return self.replace(constraints=without_incentives(self._arguments["constraints"]))
+
+    def implement(self, allocation: Any) -> Array:
+        """Return the least rents with which every type takes its row of ``allocation``.
+
+        ``allocation`` is a table or dictionary with the allocation's columns, or an array with a
+        row per type. If no prices would do, ``InfeasibleError.cycle`` lists types that would gain
+        by swapping. Only ``IC`` and ``IR`` count here; without ``IR``, rents start from zero.
+
+        >>> model.implement({"quality": [2, 3]}).round(4)
+        array([0., 2.])
+        """
+        with np.errstate(all="ignore"):
+            return implement(self._compiled, allocation)
+
+    def __repr__(self) -> str:
+        statement = self._statement
+        return f"Screening({counted(statement.size, 'type')}, allocation {list(statement.names)})"
+
+    def _repr_latex_(self) -> str:
+        return mathematics(self._statement)
+
+    def _adopt(self, answer: Any, candidate: Any) -> Answer:
+        table, names = self._statement.table, self._statement.names
+        y = np.column_stack([per_row(candidate[name], table, name) for name in names])
+        return self._compiled.adopt(answer, y, per_row(candidate["rent"], table, "rent"))
+
+    def _explanation(self) -> list[str]:
+        compiled, statement, problem = self._compiled, self._statement, self._compiled.natural
+        pairs = statement.pairs.count
+        shape = "linear" if problem.linear else "convex"
+        names = quoted(statement.names)
+        lines = [
+            f"Screening of {counted(statement.size, 'type')}, each allocated {names}.",
+            f"There are {counted(pairs, 'incentive constraint')}, "
+            f"{len(statement.each)} Each and {len(statement.average)} Average.",
+        ]
+        for k, change in compiled.changes.items():
+            shown = str(change.forward).replace(change.old.name, statement.names[k])
+            lines.append(
+                f"The gain from mimicking is linear in {shown}, "
+                f"which replaces {statement.names[k]}."
+            )
+        if compiled.obstacle is None:
+            lines.append(
+                f"The model is {shape}, so an answer can be certified as globally optimal."
+            )
+        elif compiled.perturbed:
+            lines.append(
+                "Utility has the form x·y + f(x)g(y), with g convex. The answer is certified as "
+                "globally optimal where each type's Lagrangian can be shown to peak there."
+            )
+        else:
+            lines.append(
+                f"The model is not known to be convex: {compiled.obstacle}. "
+                'The best status is "stationary".'
+            )
+        first, *spares = self._automatic()
+        lines.append(
+            f'"auto" picks {first}, which keeps only the incentive constraints that come near to '
+            "binding, and is the fastest."
+        )
+        if spares:
+            lines.append(f"If that fails the check, it tries {listing(spares)}, where usable.")
+        return lines
+
+    def _to_cvxpy(self) -> Any:
+        from screenlang_backends.engines.pairwise.cvxpy_model import export
+
+        return export(self._compiled.export)
+
+    def _to_pyomo(self) -> Any:
+        from screenlang_backends.engines.pairwise.pyomo_model import export
+
+        return export(self._compiled.export)

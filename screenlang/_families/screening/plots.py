@@ -1,0 +1,175 @@
+"""Pictures of a menu."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import FancyArrowPatch
+
+from screenlang._algebra.tape import CHOICE, walk
+from screenlang._core.errors import ModelError, quote, quoted, suggestion
+from screenlang._core.plotting import dot_area, label_ticks, legend_below, plain
+from screenlang._shared.pairwise.statement import Statement
+from screenlang_backends.engines.pairwise.problem import PairwiseAnswer
+from screenlang_backends.runtime.records import Array, Index
+
+_MOST_ARROWS = 4000
+_DARK_TO_GREEN = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 256)))
+
+
+class Shown(Protocol):
+    """What the pictures read from a solution."""
+
+    @property
+    def table(self) -> pd.DataFrame: ...
+    @property
+    def menu(self) -> pd.DataFrame: ...
+    @property
+    def _statement(self) -> Statement: ...
+    @property
+    def _answer(self) -> PairwiseAnswer: ...
+    @property
+    def _binding(self) -> Index: ...
+    @property
+    def _rentless(self) -> Array: ...
+
+
+def views(solution: Shown) -> dict[str, Callable[..., None]]:
+    numeric = solution.table.select_dtypes("number")
+    columns = {name: functools.partial(_named, name) for name in numeric}
+    fixed: dict[str, Callable[..., None]] = {
+        "range": product_range,
+        "binding": binding,
+        "column": over_types,
+    }
+    every = fixed | {name: view for name, view in columns.items() if name not in fixed}
+    return {name: functools.partial(view, solution) for name, view in every.items()}
+
+
+def _named(column: str, solution: Shown, ax: Any, x: Any = None, y: Any = None) -> None:
+    over_types(solution, ax, column, x, y)
+
+
+def _pick(table: pd.DataFrame, defaults: list[Any], x: Any, y: Any) -> list[Any]:
+    """Return the columns for one or two axes: those asked for, and then the defaults."""
+    _require_columns(table, [name for name in (x, y) if name is not None])
+    rest = iter(name for name in defaults if name not in (x, y))
+    chosen = [next(rest, None) if name is None else name for name in (x, y)]
+    return [name for name in chosen if name is not None]
+
+
+def _require_columns(table: pd.DataFrame, names: list[Any]) -> None:
+    for name in names:
+        if name not in table:
+            raise ModelError(
+                f"There is no column {quote(name)} to plot.{suggestion(name, table)} "
+                f"Choose among {quoted(table, most=20)}."
+            )
+
+
+def _type_space(solution: Shown, ax: Any, x: Any, y: Any) -> list[Any]:
+    """Label the axes with one or two type columns, and return each type's coordinates on them."""
+    statement, table = solution._statement, solution.table
+    nodes = walk(statement.surplus if statement.gain is None else statement.gain)
+    read = {n.args[1] for n in nodes if n.operation == "column" and CHOICE not in n.roles}
+    varied = [name for name in statement.table if table[name].astype(str).nunique() > 1]
+    defaults = [name for name in varied if name in read] or varied or list(statement.table)
+    coordinates = []
+    for name, axis in zip(_pick(table, defaults, x, y), (ax.xaxis, ax.yaxis), strict=False):
+        axis.set_label_text(plain(name))
+        if pd.api.types.is_numeric_dtype(table[name]):
+            coordinates.append(table[name].to_numpy(dtype=float))
+        else:
+            codes, labels = pd.factorize(table[name].astype(str))
+            label_ticks(axis, labels)
+            coordinates.append(codes.astype(float))
+    return coordinates
+
+
+def product_range(solution: Shown, ax: Any, x: Any = None, y: Any = None) -> None:
+    """Show each offer, larger and lighter the more people take it."""
+    menu = solution.menu
+    across, up = _pick(menu, list(menu), x, y)
+    menu = menu.sort_values("share")
+    typical = max(menu["share"].median(), 1e-12)
+    dot = dot_area(len(menu))
+    sizes = dot * np.clip((menu["share"] / typical) ** 0.7, 0.4, 300 / dot)
+    shares = np.maximum(menu["share"], 1e-3 * typical)
+    dots = ax.scatter(menu[across], menu[up], s=sizes, linewidths=0)
+    if shares.max() > 1.01 * shares.min():
+        scale = "log" if shares.max() > 20 * shares.min() else "linear"
+        dots.set(array=shares, cmap=_DARK_TO_GREEN, norm=scale)
+        ax.figure.colorbar(dots, ax=ax, label="share of people")
+    ax.set(xlabel=plain(across), ylabel=plain(up), title="Product range")
+
+
+def over_types(
+    solution: Shown, ax: Any, column: Any = "rent", x: Any = None, y: Any = None
+) -> None:
+    """Show one column of the table over the type space."""
+    _require_columns(solution.table.select_dtypes("number"), [column])
+    values = solution.table[column].to_numpy(dtype=float)
+    across, *rest = _type_space(solution, ax, x, y)
+    ax.set_title(f"{plain(column)} by type")
+    if not rest:
+        order = np.argsort(across)
+        line = "-" if len(np.unique(across)) == len(across) else ""
+        ax.plot(across[order], values[order], line + ("o" if len(values) <= 40 or not line else ""))
+        ax.set_ylabel(plain(column))
+        return
+    (xs, i), (ys, j) = (np.unique(axis, return_inverse=True) for axis in (across, rest[0]))
+    if len(xs) * len(ys) == len(values) == len(np.unique(i * len(ys) + j)):
+        cells = np.empty((len(ys), len(xs)))
+        cells[j, i] = values
+        shown = ax.pcolormesh(xs, ys, cells, shading="nearest")
+    else:
+        shown = ax.scatter(across, rest[0], c=values, s=3 * dot_area(len(values)), linewidths=0)
+    ax.figure.colorbar(shown, ax=ax, label=plain(column))
+
+
+def binding(solution: Shown, ax: Any, x: Any = None, y: Any = None) -> None:
+    """Draw an arrow from each type to those it would mimic, thicker for a larger multiplier."""
+    answer, rows = solution._answer, solution._binding
+    title = "Binding incentive constraints"
+    if len(rows) > _MOST_ARROWS:
+        by_strength = rows[np.argsort(-answer.flow[rows], kind="stable")]
+        rows = by_strength[np.unique(answer.mimicker[by_strength], return_index=True)[1]]
+        title = "Each type's most binding incentive constraint"
+    coordinates = _type_space(solution, ax, x, y)
+    if len(coordinates) == 1:
+        coordinates.append(answer.rents)
+        ax.set_ylabel("rent")
+    points = np.column_stack(coordinates)
+    dot = dot_area(len(answer.rents))
+    earning, rentless = points[~solution._rentless].T, points[solution._rentless].T
+    ax.scatter(*earning, s=dot / 2, color="0.6", linewidths=0, label="earns a rent")
+    ax.scatter(*rentless, s=dot, color="tab:green", linewidths=0, label="no rent", zorder=3)
+    strength = np.sqrt(answer.flow[rows] / answer.flow[rows].max(initial=1e-300))
+    _arrows(ax, points[answer.mimicker[rows]], points[answer.owner[rows]], strength, dot)
+    ax.set_title(title)
+    legend_below(ax, ncols=2, markerscale=np.sqrt(50 / dot))
+
+
+def _arrows(ax: Any, tails: Array, heads: Array, strength: Array, dot: float) -> None:
+    """Draw curved arrows, straight ones or mere lines, as their number allows."""
+    if len(tails) <= 400:
+        gap = np.sqrt(dot) / 2
+        for tail, head, weight in zip(tails, heads, strength, strict=True):
+            arrow = FancyArrowPatch(tail, head, arrowstyle="-|>", shrinkA=gap, shrinkB=gap)
+            arrow.set_connectionstyle("arc3,rad=0.12")
+            arrow.set(linewidth=0.4 + 1.8 * weight, mutation_scale=4 + 2 * gap, color="tab:blue")
+            ax.add_patch(arrow)
+    elif len(tails) <= _MOST_ARROWS:
+        in_data_units = {"angles": "xy", "scale_units": "xy", "scale": 1.15}
+        look = {"color": "tab:blue", "alpha": 0.3 + 0.7 * strength, "width": 0.002, "headwidth": 4}
+        ax.quiver(*tails.T, *(heads - tails).T, **in_data_units, **look)
+    else:  # Arrowheads would be smaller than a pixel.
+        lines = list(np.stack([tails, heads], axis=1))
+        ax.add_collection(LineCollection(lines, linewidths=0.2 + 0.6 * strength))

@@ -1,0 +1,92 @@
+"""The check of a wage contract against the user's own functions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from screenlang._core.solution import Certificate
+from screenlang_backends.families.wages.problem import WageAnswer
+from screenlang_backends.runtime.stopping import or_infinite
+
+from .compile import Compiled
+from .contract import Contract
+from .lagrangian import Lagrangian
+from .shapes import FreeForm
+from .spline_check import shape_breach, spline_gain
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    objective: float
+    certificate: Certificate
+    best_response: float
+    temptation: float
+
+
+def check(compiled: Compiled, answer: WageAnswer, tol: float) -> Verdict:
+    contract = Contract(compiled, answer)
+    payoffs = compiled.statement.principal(contract.wage, contract.nodes)
+    objective = float(np.sum(contract.chances * payoffs))
+    response, temptation = contract.best_response(answer.action, tol * compiled.utility_unit)
+    lagrangian = Lagrangian(compiled, contract)
+    violation = np.inf
+    if np.isfinite(objective):
+        violation = _violation(compiled, lagrangian, temptation)
+    certificate = _certificate(compiled, lagrangian, objective, violation, tol)
+    return Verdict(objective, certificate, response, temptation)
+
+
+def _violation(compiled: Compiled, lagrangian: Lagrangian, temptation: float) -> float:
+    statement, problem, contract = compiled.statement, compiled.problem, lagrangian.contract
+    action = contract.answer.action
+    participation, slope = lagrangian.slack[:2] / compiled.utility_unit
+    breaches = [
+        0.0,
+        -participation,
+        np.max(compiled.lowest - contract.wage) / problem.wage_unit,
+        np.abs(action - np.clip(action, *statement.actions)) / problem.span,
+        shape_breach(compiled, contract.answer),
+    ]
+    low, high = problem.slope_signs(action)
+    if high > 0:
+        breaches.append(-slope)
+    if low < 0:
+        breaches.append(slope)
+    if statement.target is not None:
+        breaches.append(abs(action - statement.target) / problem.span)
+    # Where V′(a) does not exist, only the agent's real choice can stand in for it.
+    no_slope = statement.incentives == "first order" and action in problem.steep_ends
+    if statement.incentives == "global" or no_slope:
+        breaches.append(temptation / compiled.utility_unit)
+    return or_infinite(np.max(breaches))
+
+
+def _certificate(
+    compiled: Compiled, lagrangian: Lagrangian, objective: float, violation: float, tol: float
+) -> Certificate:
+    """Give a bound where the action is given and the problem convex, and else a residual."""
+    statement, scale = compiled.statement, compiled.scale
+    free = isinstance(statement.shape, FreeForm)
+    if compiled.concave and statement.target is not None:
+        pointwise = lagrangian.pointwise_gain()
+        bound = float(objective + pointwise + lagrangian.prices @ lagrangian.slack)
+        # This bounds every wage, so it certifies a spline only where that is as good as any.
+        if abs(bound - objective) <= tol * scale or (free and pointwise < 1e-2 * scale):
+            return Certificate(violation, bound, abs(bound - objective) / scale, scale=scale)
+    residual = _wage_gain(compiled, lagrangian)
+    if statement.target is None:
+        moving = residual + lagrangian.action_gain(tol)
+        if moving > tol * scale:
+            for other in lagrangian.for_leaving_an_end():
+                moving = min(moving, _wage_gain(compiled, other) + other.action_gain(tol))
+        residual = max(residual, moving)
+    return Certificate(violation, None, None, or_infinite(residual / scale), scale)
+
+
+def _wage_gain(compiled: Compiled, lagrangian: Lagrangian) -> float:
+    """Return what changing the wage could add to first order, and the worth of any slack."""
+    free = isinstance(compiled.statement.shape, FreeForm)
+    gain = lagrangian.pointwise_gain() if free else spline_gain(compiled, lagrangian)
+    return or_infinite(gain + np.abs(lagrangian.prices * lagrangian.slack).sum())

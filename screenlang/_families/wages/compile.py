@@ -1,0 +1,158 @@
+"""From a wage contract's statement to the problem record."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from screenlang._algebra.curvature import Curvature
+from screenlang._algebra.monotone import change_of
+from screenlang._algebra.special import AS_SYMPY
+from screenlang._algebra.symbolic import SYMPY, Translator
+from screenlang._core.errors import ModelError
+from screenlang_backends.families.wages.problem import (
+    ACTION,
+    OUTPUT,
+    WAGE,
+    SplineShape,
+    WageProblem,
+    partial,
+    values,
+)
+from screenlang_backends.formulas.formula import KINKS, Formula, is_affine
+from screenlang_backends.formulas.separation import separate
+
+from .shapes import FreeForm, Spline
+from .statement import Statement
+from .units import Units, find_floor, find_units
+
+RIDGE = 2e-8  # The weight on the wage's variance that breaks ties where nobody minds risk.
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """``problem`` has the agent's utility over ``utility_unit``, the principal's over ``scale``.
+
+    ``lowest`` is the least wage allowed. Where utility falls without limit towards it, the
+    problem's floor is an artificial one, far down. ``concave`` says that a given action's problem
+    is convex.
+    """
+
+    statement: Statement
+    problem: WageProblem
+    utility_unit: float
+    scale: float
+    lowest: float
+    bottomless: bool
+    concave: bool
+
+    @property
+    def export(self) -> WageProblem:
+        return replace(self.problem, principal=self.problem.principal * self.scale)
+
+
+def compile_statement(statement: Statement) -> Compiled:
+    translator = Translator(statement.scope)
+    with_special = Translator(statement.scope, SYMPY | AS_SYMPY)
+    translator.variables = with_special.variables = (WAGE, OUTPUT, ACTION)
+    density = _smooth(with_special, statement, "density")
+    agent = _smooth(translator, statement, "agent")
+    principal = _smooth(translator, statement, "principal")
+    minimum = -np.inf if statement.shape.minimum is None else float(statement.shape.minimum)
+    domain = _domain(statement, translator.domain, minimum)
+    lowest = max(minimum, domain)
+    units = find_units(statement, lowest)
+    floor, bottomless = find_floor(statement, lowest, units)
+    curve = _one_curve(agent)
+    problem = WageProblem(
+        outputs=statement.outputs,
+        actions=statement.actions,
+        target=statement.target,
+        density=density,
+        agent=agent / units.utility,
+        principal=principal / units.profit,
+        outside=None if statement.outside is None else statement.outside / units.utility,
+        incentives=statement.incentives,
+        spline=_spline(statement.shape),
+        floor=floor,
+        domain=domain,
+        typical_wage=units.typical,
+        wage_unit=units.wage,
+        panels=statement.panels,
+        ridge=_ridge(statement, agent, principal, units),
+        levels=_levels(curve, lowest),
+    )
+    concave = curve is not None and _concave_and_monotone(statement, agent, principal, lowest)
+    return Compiled(statement, problem, units.utility, units.profit, lowest, bottomless, concave)
+
+
+def _smooth(translator: Translator, statement: Statement, name: str) -> sympy.Expr:
+    expr = translator.formula(getattr(statement, name).term, name).expr
+    if expr.has(*KINKS):
+        raise ModelError(
+            f"{name} has a kink, and wage contracts need smooth functions. "
+            "Smooth it, or use sl.MoralHazard."
+        )
+    return expr
+
+
+def _domain(statement: Statement, non_negative: list[sympy.Expr], minimum: float) -> float:
+    """Return the wage below which a root or a logarithm is undefined."""
+    edges = [
+        float(-e.subs(WAGE, 0) / e.diff(WAGE))
+        for e in non_negative
+        if e.free_symbols == {WAGE} and is_affine(e, (WAGE,)) and e.diff(WAGE) > 0
+    ]
+    if minimum == 0 and not np.isfinite(statement.agent.table(0, np.mean(statement.actions))):
+        edges.append(0.0)  # A pole, as of −1/c.
+    return max(edges, default=-np.inf)
+
+
+def _spline(shape: Spline | FreeForm) -> SplineShape | None:
+    if isinstance(shape, FreeForm):
+        return None
+    knots = None if shape.knots is None else tuple(shape.knots)
+    return SplineShape(int(shape.pieces or 1), int(shape.degree), bool(shape.concave), knots)
+
+
+def _ridge(statement: Statement, agent: sympy.Expr, principal: sympy.Expr, units: Units) -> float:
+    neutral = partial(agent, "cc") == 0 and partial(principal, "cc") == 0
+    if not neutral or isinstance(statement.shape, Spline):
+        return 0.0
+    (cost,) = values(principal, ["c"], q=np.mean(statement.outputs))
+    return RIDGE * float(abs(cost)) * units.wage / units.profit
+
+
+def _one_curve(agent: sympy.Expr) -> sympy.Expr | None:
+    """Return φ if the agent's utility is α(a) · φ(c) + β(a)."""
+    products = {curve: b for curve, b in (separate(agent, {WAGE}) or {}).items() if curve != 1}
+    ratios = [sympy.cancel(b / next(iter(products.values()))) for b in products.values()]
+    if not ratios or not all(ratio.is_number for ratio in ratios):
+        return None
+    return sum(ratio * curve for ratio, curve in zip(ratios, products, strict=True))
+
+
+def _levels(curve: sympy.Expr | None, lowest: float) -> tuple[Any, Any, Any] | None:
+    """Return a symbol for φ(c), with φ and its inverse, if φ has one."""
+    if curve is None:
+        return None
+    change = change_of(curve, WAGE, np.array([lowest]), np.array([np.inf]))
+    return None if change is None else (change.new, change.forward, change.inverse)
+
+
+def _concave_and_monotone(
+    statement: Statement, agent: sympy.Expr, principal: sympy.Expr, lowest: float
+) -> bool:
+    variables = (WAGE, OUTPUT, ACTION)
+    lower, upper = np.transpose([(lowest, np.inf), statement.outputs, statement.actions])
+    box = Curvature(Formula(agent, variables, {}), lower[None], upper[None], np.arange(1))
+    falling = (
+        -partial(agent, "c"),
+        partial(principal, "c"),
+        partial(agent, "cc"),
+        partial(principal, "cc"),
+    )
+    return all(np.all(box.range(expr).high <= 0) for expr in falling)

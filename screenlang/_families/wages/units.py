@@ -1,0 +1,97 @@
+"""A wage contract's units and floor, from a search over wages of every magnitude."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from screenlang._core.errors import ModelError
+from screenlang_backends.runtime.records import Array, Mask
+
+from .shapes import Spline
+from .statement import Statement, fine_rule
+
+_LADDER = 10.0 ** np.arange(-30, 30, 0.05)
+
+
+@dataclass(frozen=True)
+class Units:
+    """A ``typical`` wage, and in ``wage`` the raise that makes up for all effort.
+
+    That raise is worth ``utility`` to the agent. ``profit`` is its cost to the principal, plus
+    what the action puts at stake.
+    """
+
+    typical: float
+    wage: float
+    utility: float
+    profit: float
+
+
+def find_units(statement: Statement, lowest: float) -> Units:
+    action = sum(statement.actions) / 2 if statement.target is None else statement.target
+    nodes, weights = fine_rule(np.array(statement.outputs), statement.panels)
+    actions = np.array([action, *statement.actions])
+    chances = statement.density.table(nodes, actions[:, None]) * weights
+    spread = float(np.sqrt(chances[0] @ (nodes - chances[0] @ nodes) ** 2))
+
+    typical = _participation_wage(statement, action, lowest, spread)
+    effort = np.ptp(statement.agent.table(typical, np.linspace(*statement.actions, 9)))
+    raised = statement.agent.table(typical + _LADDER, action)
+    gains = raised - statement.agent.table(typical, action)
+    unit = _crossing(_LADDER, gains >= effort, spread) if effort > 0 else spread
+    typical = max(typical, lowest + unit / 4)
+
+    before, after = statement.agent.table([typical, typical + unit], action)
+    payoffs = statement.principal.table([[typical], [typical + 1e-3 * unit]], nodes)
+    rise = float(after - before)
+    cost = 1e3 * float(chances[0] @ (payoffs[0] - payoffs[1]))
+    for party, change, way in (("agent", rise, "rise"), ("principal", cost, "fall")):
+        if not 0 < change < np.inf:
+            raise ModelError(
+                f"The {party}'s utility does not {way} with the wage near {typical:.6g}, "
+                "or is undefined there at some output. Check its formula, and the wage's minimum."
+            )
+    stakes = np.ptp(chances @ payoffs[0]) * (1.0 if statement.target is None else 1e-3)
+    return Units(typical, unit, rise, cost + float(stakes))
+
+
+def _participation_wage(statement: Statement, action: float, lowest: float, spread: float) -> float:
+    """Return about the least flat wage that meets IR, or else some wage with finite utility."""
+    bounded = np.isfinite(lowest)
+    fallback = lowest
+    if not (bounded and np.isfinite(statement.agent.table(lowest, action))):
+        fallback = lowest + spread if bounded else spread
+    wages = lowest + _LADDER if bounded else np.r_[-_LADDER[::-1], _LADDER]
+    outside = -np.inf if statement.outside is None else statement.outside
+    enough = statement.agent.table(wages, action) >= outside
+    return _crossing(wages, enough, fallback) if enough.any() else max(fallback, spread)
+
+
+def _crossing(candidates: Array, holds: Mask, default: float) -> float:
+    """Return the first candidate that holds, unless none does or the very first does."""
+    return float(candidates[np.argmax(holds)]) if holds.any() and not holds[0] else default
+
+
+def find_floor(statement: Statement, lowest: float, units: Units) -> tuple[float, bool]:
+    """Return the least wage that solvers try, and whether utility falls without limit below it."""
+    agent, action = statement.agent, sum(statement.actions) / 2
+    if np.isfinite(lowest) and np.isfinite(agent.table(lowest, action)):
+        if np.isfinite(agent.jet(lowest, action)[2]).all():
+            return lowest, False
+        return lowest + max(1e-28 * units.wage, 4e-16 * abs(lowest)), False
+    if np.isinf(lowest):
+        wages = units.typical - units.wage * _LADDER[_LADDER < 1e6]
+    else:
+        wages = lowest + (units.typical - lowest) * _LADDER[_LADDER < 1][::-1]
+    fall = agent.table(units.typical, action) - agent.table(wages, action)
+    if statement.incentives == "none":  # No penalty is sought, and sharing risk may go far down.
+        usable = fall < 1e20 * units.utility
+    elif isinstance(statement.shape, Spline) and np.isinf(lowest):
+        # A line goes on falling over outputs too rare to matter.
+        usable = fall < 1e60 * units.utility
+    else:  # The wage follows from 1 / marginal utility, a sum that rounding soon swamps.
+        steep = agent.marginal(wages, action) > 1e9 * units.utility / units.wage
+        usable = (fall < 1e6 * units.utility) & ~steep
+    return float(wages[usable & (wages > lowest)][-1]), True

@@ -1,0 +1,1 @@
+"""Reading users' tables, ratings and model files, and writing results."""

@@ -1,0 +1,1 @@
+"""Kinds of program that more than one family compiles to."""

@@ -1,0 +1,1 @@
+"""Lotteries over grids of actions, outputs and consumption, and their check."""

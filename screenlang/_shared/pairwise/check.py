@@ -1,0 +1,165 @@
+"""The check of a menu against the user's own functions, over every pair of types."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from screenlang._core.solution import Certificate
+from screenlang_backends.engines.pairwise.problem import PairwiseAnswer, tiles
+from screenlang_backends.runtime.records import Array
+from screenlang_backends.runtime.stopping import or_infinite
+
+from .compile import Compiled, varying_part
+from .lagrangian import FLAT, REACH, Lagrangian, balanced_flow, participation_prices
+from .perturbed import tangents_bound
+from .statement import Condition, Statement
+
+
+@dataclass(frozen=True)
+class Temptation:
+    """The most that any type gains by mimicking another, whether or not it is allowed to."""
+
+    gain: float = 0.0
+    mimicker: int = 0
+    owner: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    objective: float
+    certificate: Certificate
+    temptation: Temptation
+
+
+def check(compiled: Compiled, answer: PairwiseAnswer, tol: float) -> Verdict:
+    statement, y, rents = compiled.statement, answer.allocation, answer.rents
+    values = statement.per_type(statement.surplus, y) - statement.rent_weight * rents
+    objective = float(statement.weights @ values)
+    if not (np.isfinite(objective) and np.isfinite(y).all()):
+        return Verdict(np.nan, Certificate(np.inf, None, None), Temptation())
+
+    scale = money_scale(compiled, y, rents)
+    stated, temptation = incentive_breaches(statement, y, rents)
+    breaches = [stated / scale, np.max(compiled.natural.outside - rents) / scale]
+    stray = np.maximum(statement.lower - y, y - statement.upper)
+    breaches.append(np.max(stray / np.maximum(np.abs(y).max(axis=0), 1e-300)))
+    breaches += [_breach(compiled, c, y, average=False) for c in statement.each]
+    breaches += [_breach(compiled, c, y, average=True) for c in statement.average]
+    violation = or_infinite(np.max([0.0, *breaches]))
+
+    bound = gap = residual = None
+    if not compiled.natural.convex:
+        residual = _first_order_error(compiled, answer, scale, tol) / scale
+        provable = compiled.perturbed and REACH * residual <= tol
+        if provable and tangents_bound(compiled.natural, answer, answer.each[compiled.kept]):
+            bound = objective + REACH * residual * scale
+            gap = REACH * residual
+            residual = None
+    elif np.isfinite(ceiling := _upper_bound(compiled, answer, objective, scale, tol)):
+        bound = ceiling
+        gap = abs(ceiling - objective) / scale
+    return Verdict(objective, Certificate(violation, bound, gap, residual, scale), temptation)
+
+
+def money_scale(compiled: Compiled, y: Array, rents: Array) -> float:
+    """Return the mean size of the surplus and of the rent over the outside option.
+
+    Terms that no allocation can change are left out. The floor serves where nobody trades, and the
+    ceiling keeps a runaway answer from setting its own yardstick.
+    """
+    natural, stakes = compiled.natural, compiled.survey.stakes
+    varying = natural.surplus.using(varying_part(natural.surplus)).at(np.arange(natural.size))
+    sizes = np.abs(varying.value(compiled.forward(y))) + np.abs(rents - natural.outside)
+    size = float(np.nan_to_num(natural.weights @ sizes))
+    floor = compiled.survey.floor
+    return min(size, 1e3 * stakes) if size > 1e-3 * floor else floor
+
+
+def incentive_breaches(statement: Statement, y: Array, rents: Array) -> tuple[float, Temptation]:
+    """Return the worst gain among the stated pairs, and the worst among all pairs."""
+    pairs, stated, worst = statement.pairs, 0.0, Temptation()
+    if statement.gain is None:
+        return stated, worst
+    if pairs.listed is not None:
+        owner, mimicker = pairs.listed
+        gains = statement.evaluate(statement.gain, y, owner, mimicker)
+        stated = np.max(gains + rents[owner] - rents[mimicker], initial=0.0)
+    for owner, mimicker in tiles(statement.size):
+        gains = statement.evaluate(statement.gain, y, owner, mimicker) - rents[mimicker]
+        if gains.shape != (owner.size, mimicker.size):
+            gains = gains + np.zeros((owner.size, 1))
+        # Nobody mimics themselves.
+        same = np.arange(max(owner[0, 0], mimicker[0, 0]), min(owner[-1, 0], mimicker[0, -1]) + 1)
+        gains[same - owner[0, 0], same - mimicker[0, 0]] = -np.inf
+        tops = np.nan_to_num(gains.max(axis=1) + rents[owner[:, 0]], nan=np.inf, posinf=np.inf)
+        if tops[row := tops.argmax()] > worst.gain:
+            worst = Temptation(float(tops[row]), mimicker[0, gains[row].argmax()], owner[row, 0])
+        if pairs.rule is not None and tops[row] > stated:
+            allowed = pairs.allows(owner, mimicker)
+            stated = np.maximum(stated, np.max(gains + rents[owner], where=allowed, initial=0.0))
+    return worst.gain if pairs.complete else float(stated), worst
+
+
+def _breach(compiled: Compiled, condition: Condition, y: Array, average: bool) -> float:
+    """Measure a breach against the size of the two sides and of their response to y."""
+    statement = compiled.statement
+    of = statement.per_type
+    excess = of(condition.excess, y)
+    sizes = np.abs(of(condition.left, y)) + np.abs(of(condition.right, y))
+    for nudge in 1 - 1e-3 * np.eye(y.shape[1]):
+        sizes += np.nan_to_num(np.abs(of(condition.excess, y * nudge) - excess) * 1e3, posinf=0.0)
+    size = max(statement.weights @ sizes, 1e-4 * compiled.sizes.get(condition.name, 1e-300))
+    excess = statement.weights @ excess if average else excess
+    return float(np.max(np.abs(excess) if condition.equality else excess) / size)
+
+
+def _upper_bound(
+    compiled: Compiled, answer: PairwiseAnswer, objective: float, scale: float, tol: float
+) -> float:
+    """Return the least bound from the multipliers as given, as balanced, and without the pairs."""
+    outside = compiled.natural.outside
+    reach = REACH * (scale + np.max(answer.rents - outside))
+
+    def with_flow(flow: Array) -> float:
+        trial = replace(answer, flow=flow)
+        prices = participation_prices(compiled.statement, trial)
+        shortfall = -prices[prices < 0].sum()
+        if not shortfall <= FLAT * scale / reach:
+            return np.inf
+        ceiling = Lagrangian(compiled, trial, scale).ceiling(tol)
+        return ceiling - prices @ outside + shortfall * reach
+
+    bound = with_flow(answer.flow)
+    prices = participation_prices(compiled.statement, answer)
+    if bound - objective > 0.1 * tol * scale and prices.min() < 0:
+        bound = min(bound, with_flow(balanced_flow(answer, prices)))
+    if bound - objective > tol * scale and (compiled.statement.rent_weight == 0 or bound == np.inf):
+        bound = min(bound, with_flow(0 * answer.flow))
+    return float(bound)
+
+
+def _first_order_error(
+    compiled: Compiled, answer: PairwiseAnswer, scale: float, tol: float
+) -> float:
+    """Add up the breaches of stationarity and of complementary slackness, in money."""
+    statement, y, rents = compiled.statement, answer.allocation, answer.rents
+    prices = participation_prices(compiled.statement, answer)
+    total = Lagrangian(compiled, answer, scale).first_order_gain(tol)
+    over_outside = np.abs(rents - compiled.natural.outside)
+    total += np.where(prices > 0, prices * over_outside, -prices * scale).sum()
+    total += answer.flow @ np.abs(incentive_slack(statement, answer))
+    for condition, multipliers in zip(statement.each, answer.each, strict=True):
+        total += np.abs(multipliers * statement.per_type(condition.excess, y)).sum()
+    for condition, price in zip(statement.average, answer.average, strict=True):
+        total += abs(price * statement.weights @ statement.per_type(condition.excess, y))
+    return or_infinite(total)
+
+
+def incentive_slack(statement: Statement, answer: PairwiseAnswer) -> Array:
+    """Return what each of the answer's pairs would lose by mimicking."""
+    if statement.gain is None:
+        return np.empty(0)
+    gains = statement.evaluate(statement.gain, answer.allocation, answer.owner, answer.mimicker)
+    return answer.rents[answer.mimicker] - answer.rents[answer.owner] - gains

@@ -1,0 +1,169 @@
+"""Whether a screening problem is convex, and rewritings that make it so or make it smooth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from operator import methodcaller
+
+import numpy as np
+import sympy
+
+from screenlang._algebra.curvature import Curvature
+from screenlang._algebra.monotone import Change, change_of
+from screenlang_backends.engines.pairwise.problem import PairwiseProblem, Restriction
+from screenlang_backends.formulas.formula import KINKS, Column, Formula, branches, is_affine
+from screenlang_backends.formulas.separation import Products, separate
+from screenlang_backends.runtime.records import Array
+
+
+def obstacle(problem: PairwiseProblem) -> str | None:
+    """Return what keeps the problem from being provably convex, or None."""
+    types = np.arange(problem.size)
+
+    def convex(formula: Formula, sign: int, *pairs: np.ndarray) -> bool:
+        curvature = Curvature(formula, problem.lower, problem.upper, *pairs)
+        return bool(np.all(curvature.convex(formula.expr, sign)))
+
+    if not convex(problem.surplus, -1, types):
+        return "the surplus is not provably concave"
+    for restriction in problem.each + problem.average:
+        if not all(convex(restriction.formula, sign, types) for sign in restriction.signs):
+            return f"{restriction.name} is not provably convex"
+    if not problem.mimicking.affine:
+        blocks = (block for block in problem.pairs.blocks() if len(block[0]))
+        if not all(convex(problem.mimicking, 1, *block) for block in blocks):
+            return "the gain from mimicking is not provably convex"
+    return None
+
+
+def rewritten(
+    problem: PairwiseProblem,
+    rewrite: Callable[[sympy.Expr], sympy.Expr],
+    variables: tuple[sympy.Symbol, ...],
+) -> PairwiseProblem:
+    """Apply ``rewrite`` to every formula."""
+
+    def new(formula: Formula) -> Formula:
+        return Formula(rewrite(formula.expr), variables, formula.data)
+
+    return replace(
+        problem,
+        surplus=new(problem.surplus),
+        mimicking=new(problem.mimicking),
+        each=tuple(replace(r, formula=new(r.formula)) for r in problem.each),
+        average=tuple(replace(r, formula=new(r.formula)) for r in problem.average),
+    )
+
+
+def linearise(
+    problem: PairwiseProblem, gain: Formula, typical: Array | None = None
+) -> tuple[PairwiseProblem, dict[int, Change]] | None:
+    """Change variables so that ``gain`` is linear, if each enters it through one monotone function.
+
+    The changes come back keyed by the variable's position. Given ``typical`` values of the old
+    variables, each new one is scaled to be 1 there.
+    """
+    variables = gain.variables
+    products = separate(gain.expr, set(variables))
+    if products is None or gain.affine or (shapes := _shape_of_each(products)) is None:
+        return None
+
+    changes = {}
+    lower = problem.lower.copy()
+    upper = problem.upper.copy()
+    linear = products.get(sympy.S.One, sympy.S.Zero)
+    new_variables = list(variables)
+    for variable, (shape, coefficient) in shapes.items():
+        k = variables.index(variable)
+        if not is_affine(shape, variables):
+            size = 0.0 if typical is None else abs(complex(shape.subs(variable, typical[k])))
+            if 0 < size < np.inf:
+                shape, coefficient = shape / size, coefficient * size
+            change = change_of(shape, variable, problem.lower[:, k], problem.upper[:, k])
+            if change is None:
+                return None
+            changes[k], lower[:, k], upper[:, k] = change, change.lower, change.upper
+            shape = new_variables[k] = change.new
+        linear += coefficient * shape
+
+    def rewrite(expr: sympy.Expr) -> sympy.Expr:
+        if expr == gain.expr:
+            return linear
+        for change in changes.values():
+            expr = _by_shape(expr, change)
+        return expr
+
+    changed = rewritten(problem, rewrite, tuple(new_variables))
+    return replace(changed, lower=lower, upper=upper), changes
+
+
+def _shape_of_each(products: Products) -> dict[sympy.Symbol, tuple[sympy.Expr, sympy.Expr]] | None:
+    """Return each variable's one function and its coefficient: θ·y − θ·y²/2 is θ·(y − y²/2)."""
+    shapes: dict[sympy.Symbol, tuple[sympy.Expr, sympy.Expr]] = {}
+    for shape, coefficient in products.items():
+        if len(shape.free_symbols) > 1:
+            return None
+        for variable in shape.free_symbols:
+            known, common = shapes.get(variable, (sympy.S.Zero, coefficient))
+            ratio = sympy.S.One if known == 0 else sympy.cancel(coefficient / common)
+            if not ratio.is_number:
+                return None
+            shapes[variable] = (known + ratio * shape, common)
+    return shapes
+
+
+def _by_shape(expr: sympy.Expr, change: Change) -> sympy.Expr:
+    """Rewrite ``expr``, first taking out whatever multiple of the new variable it contains."""
+    products = separate(expr, {change.old})
+    lead, weight = next(iter((separate(change.forward, {change.old}) or {}).items()))
+    if products is None or lead not in products:
+        return change.rewrite(expr)
+    multiple = products[lead] / weight
+    rest = separate(expr - multiple * change.forward, {change.old})
+    if rest is None:
+        return change.rewrite(expr)
+    terms = [sympy.expand_mul(b) * change.rewrite(a) for a, b in rest.items()]
+    return multiple * change.new + sympy.Add(*terms)
+
+
+def smooth_epigraph(problem: PairwiseProblem) -> PairwiseProblem:
+    """Replace each kink of a convex problem by a new variable that bounds its branches.
+
+    The proof of convexity shows that pushing the variable past the kink never helps.
+    """
+    types = np.arange(problem.size)
+    while (kink := _innermost_kink(problem)) is not None:
+        formula = problem.surplus.using(kink)
+        side, options = branches(kink)
+        slopes = [formula.using(option).at(types).gradient(problem.start) for option in options]
+        unit = float(np.mean(np.abs(slopes).sum(axis=2))) or 1.0
+        reach = Curvature(formula, problem.lower, problem.upper, types).range(kink)
+        lower, upper = (end / unit + np.zeros(problem.size) for end in reach)
+        margin = np.minimum(1.0, upper - lower) / 4
+        start = formula.at(types).value(problem.start) / unit + side * margin
+        extra = sympy.Dummy("kink", real=True)
+        variables = (*formula.variables, extra)
+        name = f"kink {len(problem.names)}"
+        problem = rewritten(problem, methodcaller("xreplace", {kink: unit * extra}), variables)
+        sides = [Formula(side * (o / unit - extra), variables, formula.data) for o in options]
+        problem = replace(
+            problem,
+            names=(*problem.names, name),
+            lower=np.column_stack([problem.lower, lower]),
+            upper=np.column_stack([problem.upper, upper]),
+            start=np.column_stack([problem.start, np.clip(start, lower + margin, upper - margin)]),
+            each=problem.each + tuple(Restriction(f"{name} {k}", f) for k, f in enumerate(sides)),
+        )
+    return problem
+
+
+def _innermost_kink(problem: PairwiseProblem) -> sympy.Expr | None:
+    """Find a kink of one type's own, with no other inside it."""
+    for formula in problem.formulas:
+        for kink in sympy.ordered(formula.expr.atoms(*KINKS)):
+            sources = formula.using(kink).sources.values()
+            own = all(isinstance(s, Column) and not s.of_mimicker for s in sources)
+            if own and not any(argument.has(*KINKS) for argument in kink.args):
+                return kink
+    return None

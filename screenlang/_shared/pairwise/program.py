@@ -1,0 +1,102 @@
+"""A program that the solve loop can run: a screening model, or a step in solving a bargain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from screenlang._core.constraints import without_incentives
+from screenlang._core.errors import UnboundedError
+from screenlang._core.solution import Solution
+from screenlang._core.solvable import Result, Solvable
+from screenlang._core.solve import solve
+from screenlang._core.variables import Real
+from screenlang_backends.engines.pairwise.problem import PairwiseAnswer, PairwiseProblem
+from screenlang_backends.runtime.records import Answer
+from screenlang_backends.runtime.reuse import shelf
+
+from . import diagnosis
+from .check import Temptation, check
+from .compile import Compiled, compile_statement
+from .statement import Statement
+from .tidy import tidy
+
+_SMALL = 20_000  # Pairs that a general solver gets through in seconds.
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Outcome(Solution):
+    """A program's checked answer, in the user's units."""
+
+    _model: Program[Any]
+    _answer: PairwiseAnswer
+    _temptation: Temptation
+    _tol: float
+
+
+class Program(Solvable[Result]):
+    _family = "screening"
+    _outcome: ClassVar[Any] = Outcome
+    _statement: Statement
+    _compiled: Compiled
+
+    def __init__(self, statement: Statement) -> None:
+        with np.errstate(all="ignore"):
+            compiled = compile_statement(statement)
+        vars(self).update(_statement=statement, _arguments=statement.arguments, _compiled=compiled)
+
+    def _restated(self, **changes: Any) -> Program[Outcome]:
+        return Program(Statement(**self._statement.arguments | changes))
+
+    def _attempt(self, backend: str, tol: float, seconds: float | None, **options: Any) -> Result:
+        """Solve in silence, and return even an answer that fails the check."""
+        return solve(self, backend, tol, seconds, False, False, options)
+
+    def _solve_within(self, box: dict[str, Real], seconds: float) -> Outcome:
+        return self._restated(allocation=box)._attempt(
+            "interior", 1e-5, seconds, max_iterations=150
+        )
+
+    @property
+    def _problem(self) -> PairwiseProblem:
+        return self._compiled.problem
+
+    def _automatic(self) -> list[str]:
+        names = ["interior"]
+        # From the last point's basis, a small linear program takes only a few pivots.
+        if shelf.get() is not None and self._statement.size <= 400 and self._problem.linear:
+            names.insert(0, "simplex")
+        if self._statement.pairs.count <= _SMALL:
+            names += ["cvxpy:clarabel", "pyomo:pounce"]
+        return names
+
+    def _judge(self, answer: Answer, tol: float) -> Result:
+        found = tidy(self._compiled, answer if isinstance(answer, PairwiseAnswer) else None, tol)
+        verdict = check(self._compiled, found, tol)
+        return self._outcome(
+            objective=verdict.objective,
+            certificate=verdict.certificate,
+            _model=self,
+            _answer=found,
+            _temptation=verdict.temptation,
+            _tol=tol,
+        )
+
+    def _diagnose(self, time_left: float, failed: bool) -> None:
+        compiled, statement = self._compiled, self._statement
+        if statement.outside is None and statement.rent_weight > 0:
+            raise UnboundedError(
+                "Nothing stops the principal from raising every price without limit. "
+                "Add sl.IR() to the constraints."
+            )
+        if failed:
+            if statement.pairs.count and (statement.each or statement.average):
+                constraints = without_incentives(statement.arguments["constraints"])
+                observable = self._restated(constraints=constraints)
+                diagnosis.refuse_if_infeasible(observable._compiled, time_left)
+            diagnosis.refuse_if_infeasible(compiled, time_left)
+        # A surplus that ran away in the survey is tested before solving, and any other after.
+        if failed != compiled.survey.escapes:
+            diagnosis.refuse_if_unbounded(compiled, self._solve_within, time_left)

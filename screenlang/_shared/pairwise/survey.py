@@ -1,0 +1,151 @@
+"""A rough search for each type's first best, which gives the model's units and a starting point.
+
+The search tries magnitudes from 1e-24 to 1e24, so it needs no idea of the units itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from screenlang_backends.engines.pairwise.problem import PairwiseProblem
+from screenlang_backends.runtime.records import Array
+
+_LADDER = np.r_[0.0, np.outer(10.0 ** np.arange(-24, 25, 2), [1, -1]).ravel()]
+_FAR = 1e23
+
+Score = Callable[[Array], tuple[Array, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """``unit`` is each variable's typical range, and ``stakes`` the money that such a range moves.
+
+    ``floor`` is the least yardstick for errors in money. It errs on the small side.
+    ``escapes`` says that some type's surplus kept rising as far as the search went.
+    """
+
+    start: Array
+    unit: Array
+    stakes: float
+    floor: float
+    escapes: bool
+
+
+def survey(problem: PairwiseProblem) -> Survey:
+    lower, upper = problem.lower, problem.upper
+    anchor = np.clip(0.0, lower, upper)
+    emphasis = problem.weights + 1e-3 / problem.size
+    with np.errstate(all="ignore"):
+        score = _score(problem, restricted=False)
+        best = _search(score, anchor, lower, upper)
+        unit = np.zeros(len(problem.names))
+        if problem.each or problem.average:
+            unit = _typical(np.where((best > lower) & (best < upper), best - anchor, 0), emphasis)
+            score = _score(problem, restricted=True)
+            best = _search(score, anchor, lower, upper)
+        unit = np.maximum(unit, _typical(best - anchor, emphasis))
+        if _entangled(problem):
+            unit = np.maximum(unit, _typical(_alone(score, anchor, lower, upper), emphasis))
+        for fallback in (upper - lower, anchor, np.ones_like(anchor)):
+            unit = np.where(unit > 0, unit, _typical(fallback, emphasis))
+        escaped = np.abs(best - anchor) > _FAR
+        margin = np.minimum(unit, upper - lower) / 4
+        start = np.where(escaped, anchor, best)
+        touching = 1e-3 * np.minimum(margin, abs(start)) + 1e-20 * margin
+        start = np.where(start - lower < touching, lower + margin, start)
+        start = np.where(upper - start < touching, upper - margin, start)
+        money = _money(problem, start, unit, emphasis)
+    floor = max(1e-4 * min(money), 1e-12 * max(money))
+    return Survey(start, unit, max(money), floor, bool(escaped.any()))
+
+
+def _typical(values: Array, emphasis: Array) -> Array:
+    """Return each column's mean size, leaving out what is zero or endless."""
+    counts = (np.abs(values) < _FAR) & (np.abs(values) > 1 / _FAR)
+    return emphasis @ np.where(counts, np.abs(values), 0.0) / np.maximum(emphasis @ counts, 1e-300)
+
+
+def _score(problem: PairwiseProblem, restricted: bool) -> Score:
+    """Rank allocations by their breach, with an ``Average`` read as ``Each``, then by surplus."""
+    types = np.arange(problem.size)
+    surplus = problem.surplus.at(types)
+    limits = [(r.formula.at(types), r.equality) for r in problem.each + problem.average]
+
+    def score(y: Array) -> tuple[Array, Array]:
+        value = surplus.value(y)
+        breach = np.where(np.isfinite(value) | (value > 0), 0.0, np.inf)
+        for limit, equality in limits if restricted else ():
+            breach += abs(limit.value(y)) if equality else np.maximum(limit.value(y), 0)
+        return np.where(np.isnan(breach), np.inf, breach), value
+
+    return score
+
+
+def _entangled(problem: PairwiseProblem) -> bool:
+    """Say whether a kink or a restriction can stall a search that moves one variable at a time."""
+    return len(problem.names) > 1 and bool(problem.each or problem.average or problem.kinked)
+
+
+def _alone(score: Score, anchor: Array, lower: Array, upper: Array) -> Array:
+    """Return how far each variable pays to move by itself, with no substitute to crowd it out."""
+    moves, before = np.zeros_like(anchor), score(anchor)[1]
+    for k in range(anchor.shape[1]):
+        y = _search(score, anchor, lower, upper, only=k)
+        moves[:, k] = np.where(score(y)[1] > before, (y - anchor)[:, k], 0.0)
+    return moves
+
+
+def _search(
+    score: Score, anchor: Array, lower: Array, upper: Array, only: int | None = None
+) -> Array:
+    """Move all variables together, which a product needs to leave zero, and then one at a time."""
+    y = anchor.copy()
+    breach, value = score(y)
+    types = np.arange(len(y))
+
+    def consider(axes: slice, offsets: Array) -> None:
+        trials = np.repeat(y[None], len(offsets), axis=0)
+        trials[..., axes] = np.clip(anchor[:, axes] + offsets, lower[:, axes], upper[:, axes])
+        breaches, values = score(trials)
+        pick = np.where(breaches == breaches.min(axis=0), values, -np.inf).argmax(axis=0)
+        new_breach, new_value = breaches[pick, types], values[pick, types]
+        wins = (new_breach < breach) | ((new_breach == breach) & (new_value > value))
+        y[wins] = trials[pick, types][wins]
+        breach[wins] = new_breach[wins]
+        value[wins] = new_value[wins]
+
+    singles = [slice(k, k + 1) for k in range(y.shape[1]) if only in (None, k)]
+    for sweep in range(6):
+        before = y.copy()
+        for axes in [slice(None), *singles] if sweep == 0 and len(singles) > 1 else singles:
+            for rungs in np.array_split(_LADDER, min(len(_LADDER), 1 + y.size // 4000)):
+                consider(axes, rungs[:, None, None])
+            for stride in 10.0 ** (0.5 ** np.arange(8)):
+                consider(axes, np.multiply.outer([1 / stride, stride], (y - anchor)[:, axes]))
+        if len(singles) == 1 or np.allclose(y - anchor, before - anchor, rtol=0.1, atol=0):
+            break
+    # Rounding alone can make the last digits of an anchor look worth moving.
+    return np.where(np.abs(y - anchor) > 1e-12 * np.abs(anchor), y, anchor)
+
+
+def _money(problem: PairwiseProblem, start: Array, unit: Array, emphasis: Array) -> list[float]:
+    """Return what a move from the start does to the surplus, and how much the types differ."""
+    types = np.arange(problem.size)
+    surplus = problem.surplus.at(types)
+    swing = np.zeros(problem.size)
+    for step in np.diag(unit):
+        ends = [np.clip(start + side * step, problem.lower, problem.upper) for side in (-1, 1)]
+        moves = np.abs([surplus.value((start + end) / 2) - surplus.value(start) for end in ends])
+        swing += np.nan_to_num(np.where(moves > 0, moves, np.inf).min(axis=0), posinf=0.0)
+    order = np.lexsort(problem.position.T)
+    gains = [problem.mimicking.at(types, order[[end]]).value(start) for end in (0, -1)]
+    # Rents pay for gains. What the least able would lose by mimicking the best can be far larger.
+    if moved := emphasis @ swing:
+        tempting = np.nan_to_num(gains, posinf=0.0).clip(min=0) @ emphasis
+        gains = [np.maximum(gain, -100 * max(moved, *tempting)) for gain in gains]
+    sizes = np.column_stack([swing, *gains, problem.outside - problem.outside.min()])
+    means = emphasis @ np.nan_to_num(np.abs(sizes), posinf=0.0)
+    return [float(size) for size in (means[0], means[1:].max()) if size > 0] or [1.0]

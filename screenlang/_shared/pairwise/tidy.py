@@ -1,0 +1,87 @@
+"""From a backend's raw answer to the menu that is checked and reported."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from screenlang_backends.engines.pairwise.problem import PairwiseAnswer
+from screenlang_backends.runtime.records import Array
+
+from .compile import Compiled
+from .rents import Cycle, least_rents
+
+
+def tidy(compiled: Compiled, answer: PairwiseAnswer | None, tol: float) -> PairwiseAnswer:
+    """Restore the user's units, clear rounding at the bounds, and give multipliers valid signs."""
+    problem, statement = compiled.problem, compiled.statement
+    if answer is None:
+        return compiled.restore(_blank(compiled))
+    near = 1e-3 * tol / np.sqrt(problem.size)
+    flow = _signed(answer.flow, [False])
+    used = (flow > 0) & statement.pairs.allows(answer.owner, answer.mimicker)
+    answer = replace(
+        answer,
+        allocation=_snapped(compiled, answer.allocation, near),
+        rents=np.where(answer.rents < problem.outside + near, problem.outside, answer.rents),
+        owner=answer.owner[used],
+        mimicker=answer.mimicker[used],
+        flow=flow[used],
+        each=_signed(answer.each, [r.equality for r in problem.each]),
+        average=_signed(answer.average, [r.equality for r in problem.average]),
+    )
+    found = compiled.restore(answer)
+    # The objective hardly feels a rent with so little weight, so no solver pins it down.
+    loose = statement.rent_weight * statement.weights.min() * problem.size < 1e-4
+    if loose and np.isfinite(answer.allocation).all():
+        return _with_least_rents(compiled, found, tol)
+    return found
+
+
+def _signed(multipliers: Array, equality: list[bool]) -> Array:
+    multipliers = np.nan_to_num(multipliers, posinf=0.0, neginf=0.0).T
+    return np.where(equality, multipliers, np.maximum(multipliers, 0.0)).T
+
+
+def _snapped(compiled: Compiled, allocation: Array, near: float) -> Array:
+    """Put on its bound whatever is within ``near`` of it, where that changes nothing else."""
+    problem, natural = compiled.problem, compiled.natural
+    formulas = [formula.at(np.arange(problem.size)) for formula in problem.formulas]
+    y = np.clip(allocation, problem.lower, problem.upper)
+    for bound in (problem.lower, problem.upper):
+        snapped = np.where(np.abs(y - bound) < near, bound, y)
+        # A root or a logarithm can change by much over the last hair before a bound.
+        changes = [formula.value(snapped) - formula.value(y) for formula in formulas]
+        harmless = np.abs(changes).max(axis=0) < 10 * near
+        # After a change of variables, a bound can stand for an infinite allocation.
+        z = snapped[:, : len(natural.names)] * compiled.survey.unit
+        restored = compiled.backward(np.clip(z, natural.lower, natural.upper))
+        harmless &= np.isfinite(restored).all(axis=1)
+        y = np.where(harmless[:, None], snapped, y)
+    return y
+
+
+def _with_least_rents(compiled: Compiled, found: PairwiseAnswer, tol: float) -> PairwiseAnswer:
+    statement, natural = compiled.statement, compiled.natural
+    slack = 1e-2 * tol * compiled.survey.stakes / natural.size**0.5
+    try:
+        least = least_rents(statement, found.allocation, natural.outside, natural.position, slack)
+    except Cycle:
+        return found
+    cost = statement.weights @ (least - found.rents) * statement.rent_weight
+    return replace(found, rents=least) if cost <= slack else found
+
+
+def _blank(compiled: Compiled) -> PairwiseAnswer:
+    problem, nobody = compiled.problem, np.empty(0, np.int64)
+    return PairwiseAnswer(
+        native_status="",
+        allocation=np.full(problem.start.shape, np.nan),
+        rents=np.full(problem.size, np.nan),
+        owner=nobody,
+        mimicker=nobody,
+        flow=np.empty(0),
+        each=np.zeros((len(problem.each), problem.size)),
+        average=np.zeros(len(problem.average)),
+    )
