@@ -15,7 +15,8 @@ from screenlang_backends.linalg.highs import highs_options
 def unsupported(problem: Any, solver: str) -> str | None:
     """Say why ``solver`` cannot take this cvxpy problem, if it cannot."""
     if solver.upper() not in cp.installed_solvers():
-        return f"{solver} is not installed"
+        remedy = " (install screenlang with the extra [ecos])" if solver == "ecos" else ""
+        return f"{solver} is not installed{remedy}"
     if not problem.is_dcp():
         return "cvxpy's rules do not show that the model is convex"
     if solver == "highs" and not problem.is_qp():
