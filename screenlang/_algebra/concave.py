@@ -14,17 +14,23 @@ Smooth = Callable[[Array], tuple[Array, Array, Array]]
 
 
 def climb(
-    function: Smooth, point: Array, lower: Array, upper: Array, steps: int, flat: Any = 0.0
+    function: Smooth,
+    point: Array,
+    lower: Array,
+    upper: Array,
+    steps: int,
+    flat: Callable[[], Any] = float,
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield each trial's points, values and gradients, starting with ``point`` itself.
 
-    A variable with no curvature stays put if its slope is under ``flat``, or it would drift away.
+    A variable with no curvature stays put if its slope is under ``flat()``, or it would drift
+    away. That is asked once, after the first evaluation.
     """
     value, gradient, hessian = function(point)
     yield point, value, gradient
-    length = np.ones(len(point))
+    length, level = np.ones(len(point)), flat()
     for _ in range(steps):
-        idle = (np.einsum("naa->na", hessian) == 0) & (np.abs(gradient) <= flat)
+        idle = (np.einsum("naa->na", hessian) == 0) & (np.abs(gradient) <= level)
         step = _step(point, np.where(idle, 0.0, gradient), hessian, lower, upper, length)
         trial = np.clip(point + step, lower, upper)
         new_value, new_gradient, new_hessian = function(trial)
@@ -70,6 +76,11 @@ def _step(
         better = (gains[0] > gains[1]) & (np.sum(gradient * slid, axis=1) > 0)
         step[rows[better]] = slid[better]
     return length[:, None] * step
+
+
+def newton_step(gradient: Array, hessian: Array, held: Mask) -> Array:
+    """Return the step to the top of a concave quadratic, in the variables that are not held."""
+    return _newton(gradient, hessian, np.sqrt(np.abs(np.einsum("naa->na", hessian)) + 1e-200), held)
 
 
 def _newton(gradient: Array, hessian: Array, root: Array, held: Mask) -> Array:

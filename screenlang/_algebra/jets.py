@@ -43,7 +43,7 @@ KINKED = (np.maximum, np.minimum, np.fmax, np.fmin, np.absolute, np.fabs)
 
 
 def _plus(a: Any, b: Any) -> Any:
-    """Add two Hessians, either of which may be None for zero."""
+    """Add two arrays, either of which may be None for zero."""
     if a is None or b is None:
         return b if a is None else a
     return a + b
@@ -57,19 +57,22 @@ def _times(factor: Any, b: Any) -> Any:
 class Jet:
     """Values (n), gradients (d × n) and Hessians (d × d × n, or None where they are zero).
 
-    A kink is rounded off over a distance ``softness`` in the variables.
+    A kink is rounded off over a distance ``softness`` in the variables. ``gross``, where it is
+    asked for, is what the gradient's size would be if no terms cancelled, which sets its rounding.
     """
 
     value: Array
     gradient: Array
     hessian: Array | None
     softness: float = 0.0
+    gross: Array | None = None
 
     def chain(self, value: Any, first: Any, second: Any = None) -> Jet:
         """Return f(self), given f and its derivatives here."""
         bend = None if second is None else second * self.gradient[:, None] * self.gradient
         hessian = _plus(_times(first, self.hessian), bend)
-        return Jet(value, first * self.gradient, hessian, self.softness)
+        gross = None if self.gross is None else np.abs(first) * self.gross
+        return Jet(value, first * self.gradient, hessian, self.softness, gross)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any) -> Jet:
         if ufunc in _DERIVATIVES:
@@ -83,7 +86,8 @@ class Jet:
         hessians = [np.zeros((1, 1, 1)) if x.hessian is None else x.hessian for x in (a, b)]
         pick = np.asarray(condition, dtype=bool)
         value, gradient = np.where(pick, a.value, b.value), np.where(pick, a.gradient, b.gradient)
-        return Jet(value, gradient, np.where(pick, *hessians), self.softness)
+        gross = None if a.gross is None or b.gross is None else np.where(pick, a.gross, b.gross)
+        return Jet(value, gradient, np.where(pick, *hessians), self.softness, gross)
 
 
 def differentiate(function: Callable[..., Any], *arguments: Any) -> tuple[Array, Array, Array]:
@@ -101,8 +105,9 @@ def differentiate(function: Callable[..., Any], *arguments: Any) -> tuple[Array,
 def _add(a: Any, b: Any) -> Jet:
     a, b = (a, b) if isinstance(a, Jet) else (b, a)
     if not isinstance(b, Jet):
-        return Jet(a.value + b, a.gradient, a.hessian, a.softness)
-    return Jet(a.value + b.value, a.gradient + b.gradient, _plus(a.hessian, b.hessian), a.softness)
+        return Jet(a.value + b, a.gradient, a.hessian, a.softness, a.gross)
+    hessian, gross = _plus(a.hessian, b.hessian), _plus(a.gross, b.gross)
+    return Jet(a.value + b.value, a.gradient + b.gradient, hessian, a.softness, gross)
 
 
 def _multiply(a: Any, b: Any) -> Jet:
@@ -112,7 +117,9 @@ def _multiply(a: Any, b: Any) -> Jet:
     cross = a.gradient[:, None] * b.gradient
     hessian = _plus(_times(b.value, a.hessian), _times(a.value, b.hessian))
     hessian = _plus(hessian, cross + cross.swapaxes(0, 1))
-    return Jet(a.value * b.value, a.gradient * b.value + a.value * b.gradient, hessian, a.softness)
+    gradient = a.gradient * b.value + a.value * b.gradient
+    gross = None if a.gross is None else a.gross * np.abs(b.value) + np.abs(a.value) * b.gross
+    return Jet(a.value * b.value, gradient, hessian, a.softness, gross)
 
 
 def _power(base: Any, exponent: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Random convex models against oracles written by hand: python tests/wild/harness.py FAMILY [SEEDS].
+"""Random convex models against independent oracles: python tests/wild/harness.py FAMILY [SEEDS].
 
 A family's module has ``case(seed)``, which returns two functions. The first builds the model. The
 second returns the ``Truth`` without using screenlang.

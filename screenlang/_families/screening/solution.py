@@ -72,7 +72,7 @@ class ScreeningSolution(Outcome):
         """
         statement, answer, labels = self._statement, self._answer, self._statement.table.index
         found: dict[int, pd.Series | float] = {}
-        prices = np.maximum(participation_prices(statement, answer), 0.0)
+        prices = np.maximum(participation_prices(statement, answer)[0], 0.0)
         for k, outside in statement.participation.items():
             own = np.where(outside == statement.outside, prices, 0.0)
             found[k], prices = pd.Series(own, labels), prices - own
@@ -91,8 +91,7 @@ class ScreeningSolution(Outcome):
             trial[k] = 1.0
             with np.errstate(all="ignore"):
                 slope, shifted = (
-                    Lagrangian(compiled, replace(answer, each=m), 1.0).slopes()
-                    for m in (each, trial)
+                    Lagrangian(compiled, replace(answer, each=m)).slopes() for m in (each, trial)
                 )
                 push = slope - shifted
                 value = np.nan_to_num((slope * push).sum(axis=1) / (push**2).sum(axis=1))

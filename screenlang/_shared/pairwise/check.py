@@ -11,8 +11,9 @@ from screenlang_backends.engines.pairwise.problem import PairwiseAnswer, tiles
 from screenlang_backends.runtime.records import Array
 from screenlang_backends.runtime.stopping import or_infinite
 
+from .bound import Bound, upper_bound
 from .compile import Compiled, varying_part
-from .lagrangian import FLAT, REACH, Lagrangian, balanced_flow, participation_prices
+from .lagrangian import Lagrangian, participation_prices
 from .perturbed import tangents_bound
 from .statement import Condition, Statement
 
@@ -52,15 +53,21 @@ def check(compiled: Compiled, answer: PairwiseAnswer, tol: float) -> Verdict:
     bound = gap = residual = None
     if not compiled.natural.convex:
         residual = _first_order_error(compiled, answer, scale, tol) / scale
-        provable = compiled.perturbed and REACH * residual <= tol
-        if provable and tangents_bound(compiled.natural, answer, answer.each[compiled.kept]):
-            bound = objective + REACH * residual * scale
-            gap = REACH * residual
-            residual = None
-    elif np.isfinite(ceiling := _upper_bound(compiled, answer, objective, scale, tol)):
-        bound = ceiling
-        gap = abs(ceiling - objective) / scale
+    if compiled.natural.convex or (compiled.perturbed and residual is not None and residual <= tol):
+        accuracy = 1e-3 * tol * scale
+        found = upper_bound(compiled, answer, objective + 100 * accuracy, accuracy, tol)
+        if np.isfinite(found.value) and (
+            residual is None or _peaks(compiled, found, objective + tol * scale)
+        ):
+            bound, gap, residual = found.value, abs(found.value - objective) / scale, None
     return Verdict(objective, Certificate(violation, bound, gap, residual, scale), temptation)
+
+
+def _peaks(compiled: Compiled, found: Bound, wanted: float) -> bool:
+    """Say whether a program that is not convex lies under the tangents of a bound worth having."""
+    answer = replace(found.answer, allocation=found.points)
+    close = found.value <= wanted
+    return close and tangents_bound(compiled.natural, answer, answer.each[compiled.kept])
 
 
 def money_scale(compiled: Compiled, y: Array, rents: Array) -> float:
@@ -115,38 +122,13 @@ def _breach(compiled: Compiled, condition: Condition, y: Array, average: bool) -
     return float(np.max(np.abs(excess) if condition.equality else excess) / size)
 
 
-def _upper_bound(
-    compiled: Compiled, answer: PairwiseAnswer, objective: float, scale: float, tol: float
-) -> float:
-    """Return the least bound from the multipliers as given, as balanced, and without the pairs."""
-    outside = compiled.natural.outside
-    reach = REACH * (scale + np.max(answer.rents - outside))
-
-    def with_flow(flow: Array) -> float:
-        trial = replace(answer, flow=flow)
-        prices = participation_prices(compiled.statement, trial)
-        shortfall = -prices[prices < 0].sum()
-        if not shortfall <= FLAT * scale / reach:
-            return np.inf
-        ceiling = Lagrangian(compiled, trial, scale).ceiling(tol)
-        return ceiling - prices @ outside + shortfall * reach
-
-    bound = with_flow(answer.flow)
-    prices = participation_prices(compiled.statement, answer)
-    if bound - objective > 0.1 * tol * scale and prices.min() < 0:
-        bound = min(bound, with_flow(balanced_flow(answer, prices)))
-    if bound - objective > tol * scale and (compiled.statement.rent_weight == 0 or bound == np.inf):
-        bound = min(bound, with_flow(0 * answer.flow))
-    return float(bound)
-
-
 def _first_order_error(
     compiled: Compiled, answer: PairwiseAnswer, scale: float, tol: float
 ) -> float:
     """Add up the breaches of stationarity and of complementary slackness, in money."""
     statement, y, rents = compiled.statement, answer.allocation, answer.rents
-    prices = participation_prices(compiled.statement, answer)
-    total = Lagrangian(compiled, answer, scale).first_order_gain(tol)
+    prices = participation_prices(compiled.statement, answer)[0]
+    total = Lagrangian(compiled, answer).first_order_gain(tol, scale)
     over_outside = np.abs(rents - compiled.natural.outside)
     total += np.where(prices > 0, prices * over_outside, -prices * scale).sum()
     total += answer.flow @ np.abs(incentive_slack(statement, answer))

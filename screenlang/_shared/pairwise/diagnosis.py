@@ -22,9 +22,9 @@ from screenlang_backends.engines.pairwise.problem import (
 from screenlang_backends.formulas.formula import Column, Formula
 from screenlang_backends.runtime.records import Array, Control
 
+from .bound import upper_bound
 from .compile import Compiled
 from .convexity import obstacle, rewritten
-from .lagrangian import REACH, Lagrangian, net_outflow
 
 _RADII = (1e2, 1e4, 1e6, 1e8)
 
@@ -43,9 +43,8 @@ def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
     average = _folded(problem.average, raw.average)
     answer = compiled.restore(replace(raw, each=each, average=average))
     stakes = compiled.survey.stakes
-    ceiling = Lagrangian(compiled, answer, stakes, surplus=False).ceiling(1e-6)
-    ceiling += np.abs(net_outflow(answer)).sum() * REACH * (stakes + np.ptp(answer.rents))
-    if ceiling < -1e-9 * stakes:
+    goal = -1e-9 * stakes
+    if upper_bound(compiled, answer, goal, 1e-9 * stakes, 1e-6, surplus=False).value < goal:
         raise InfeasibleError(_conflict(compiled, raw, each, average))
 
 
