@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 NUMPY = SimpleNamespace(
-    times=np.multiply,
+    positive=lambda x: x,
     exp=np.exp,
     log=np.log,
     abs=abs,
@@ -21,13 +21,13 @@ NUMPY = SimpleNamespace(
     cobb_douglas=lambda x, z: x**0.25 * z**0.5,
 )
 CVXPY = SimpleNamespace(
-    times=cp.multiply,
+    positive=cp.pos,  # Tells cvxpy what the bounds imply.
     exp=cp.exp,
     log=cp.log,
     abs=cp.abs,
     maximum=cp.maximum,
     minimum=cp.minimum,
-    norm=lambda *parts: cp.norm(cp.vstack(parts), 2, axis=0),
+    norm=lambda *parts: cp.norm(cp.vstack([cp.abs(part) for part in parts]), 2, axis=0),
     log_sum_exp=lambda *parts: cp.log_sum_exp(cp.vstack(parts), axis=0),
     x_log_x=lambda x: -cp.entr(x),
     cobb_douglas=lambda x, z: cp.hstack(

@@ -67,7 +67,7 @@ def main():
     arguments = parser.parse_args()
     ends = [[int(end) for end in text.split(":")] for text in arguments.seeds]
     seeds = [seed for e in ends for seed in (range(*e) if len(e) == 2 else e)]
-    counts, started = collections.Counter(), time.perf_counter()
+    counts, started = collections.Counter(), time.process_time()
     for seed in seeds:
         grade, truth, remark = trial(arguments.family, seed)
         counts[grade, truth.verdict] += 1
@@ -75,7 +75,7 @@ def main():
             print(f"seed {seed}: {grade}. {truth}. {remark}", flush=True)
     for (grade, verdict), count in sorted(counts.items()):
         print(f"{grade:10}{verdict:12}{count:6}")
-    print(f"{len(seeds)} seeds in {time.perf_counter() - started:.0f} s")
+    print(f"{len(seeds)} seeds in {time.process_time() - started:.0f} s of processor time")
     return any(grade == "false" for grade, _ in counts)
 
 

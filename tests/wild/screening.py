@@ -29,7 +29,7 @@ RISING = [
 ON_LINES = [lambda f, y, c: y**2 / 2 + c * f.abs(y - 0.5), lambda f, y, c: c * (y - 0.3) ** 2]
 JOINT = [
     lambda f, x, z, c: c * f.norm(x, z),
-    lambda f, x, z, c: c * (x + z) ** 2,
+    lambda f, x, z, c: c * (f.positive(x) + f.positive(z)) ** 2,
     lambda f, x, z, c: c * f.log_sum_exp(x, z),
     lambda f, x, z, c: c * f.maximum(x, z),
 ]
@@ -76,7 +76,7 @@ class Economy:
         if len(self.goods) > 1 and rng.random() < 0.5:
             lines = self.lines[:2] == [0, 1]
             positive = self.lower[:, :2].min() >= 0
-            forms = JOINT * bool(positive or lines) + JOINT_ON_LINES * lines
+            forms = JOINT * bool(positive) + (JOINT[:1] + JOINT_ON_LINES) * lines
             forms += [lambda f, x, z, c: -c * f.cobb_douglas(x, z)] * bool(lines and positive)
             if forms:
                 self.costs.append((pick(rng, forms), [0, 1], number(rng, 0.1, 1)))

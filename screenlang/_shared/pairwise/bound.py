@@ -21,6 +21,8 @@ from .compile import Compiled
 from .lagrangian import ROUNDING, Lagrangian, Local, participation_prices
 from .repair import repairs
 
+_LATE_STEPS = 12
+
 
 class Bound(NamedTuple):
     """``answer`` has the multipliers, and ``points`` each type's point of tangency."""
@@ -47,7 +49,7 @@ def upper_bound(
     best = Bound(np.inf, answer, answer.allocation)
     for lagrangian, start, soft in _candidates(Lagrangian(compiled, answer, surplus), softness):
         if np.isfinite(rents := _from_rents(lagrangian)):
-            ceiling, points = _from_allocations(lagrangian, start, soft, accuracy)
+            ceiling, points = _from_allocations(lagrangian, start, soft, goal - rents, accuracy)
             if ceiling + rents < best.value:
                 best = Bound(ceiling + rents, lagrangian.answer, points * compiled.survey.unit)
         if best.value <= goal:
@@ -80,11 +82,12 @@ def _from_rents(lagrangian: Lagrangian) -> float:
 
 
 def _from_allocations(
-    lagrangian: Lagrangian, origin: Array, ladder: Array, accuracy: float
+    lagrangian: Lagrangian, origin: Array, ladder: Array, goal: float, accuracy: float
 ) -> tuple[float, Array]:
     """Climb each type's Lagrangian. Return the sum of the lowest tangents, and their points."""
     highest, attained = np.full(len(origin), np.inf), np.full(len(origin), -np.inf)
     point = touching = origin
+    late = 0
     for softness in ladder:
         top = np.full(len(point), -np.inf)
         for trial, local in _trials(lagrangian, point, softness):
@@ -98,7 +101,10 @@ def _from_allocations(
             highest = np.where(lower, bound, highest)
             touching = np.where(lower[:, None], trial, touching)
             attained = np.fmax(attained, exact)
-            if np.sum(highest - attained) <= accuracy:
+            # A bound that is sure to miss the goal is not worth many steps or digits.
+            miss = attained.sum() - goal
+            late += miss > 0
+            if np.sum(highest - attained) <= max(accuracy, miss / 10) or late > _LATE_STEPS:
                 return float(highest.sum()), touching
         # The top lies off a kink in proportion to the softness.
         point = origin + (point - origin) / 10

@@ -115,16 +115,34 @@ def _shape_of_each(products: Products) -> dict[sympy.Symbol, tuple[sympy.Expr, s
 
 def _by_shape(expr: sympy.Expr, change: Change) -> sympy.Expr:
     """Rewrite ``expr``, first taking out whatever multiple of the new variable it contains."""
-    products = separate(expr, {change.old})
-    lead, weight = next(iter((separate(change.forward, {change.old}) or {}).items()))
+    shapes = separate(change.forward, {change.old}) or {}
+    lead, weight = next(iter(shapes.items()))
+
+    def has_shape(term: sympy.Expr) -> bool:
+        return bool((separate(term, {change.old}) or {}).keys() & shapes.keys() - {sympy.S.One})
+
+    # Other terms stay whole: multiplied out, a square of a sum would hide its convexity.
+    own = sympy.Add(*filter(has_shape, _terms(expr)))
+    others = sympy.Add(*(term for term in _terms(expr) if not has_shape(term)))
+    products = separate(own, {change.old})
     if products is None or lead not in products:
         return change.rewrite(expr)
     multiple = products[lead] / weight
-    rest = separate(expr - multiple * change.forward, {change.old})
+    rest = separate(own - multiple * change.forward, {change.old})
     if rest is None:
         return change.rewrite(expr)
     terms = [sympy.expand_mul(b) * change.rewrite(a) for a, b in rest.items()]
-    return multiple * change.new + sympy.Add(*terms)
+    return multiple * change.new + sympy.Add(*terms) + change.rewrite(others)
+
+
+def _terms(expr: sympy.Expr) -> list[sympy.Expr]:
+    """Split a sum, and any sum in it that is only multiplied by a number."""
+    if expr.is_Add:
+        return [term for part in expr.args for term in _terms(part)]
+    sums = [factor for factor in expr.args if factor.is_Add] if expr.is_Mul else []
+    if len(sums) == 1 and (expr / sums[0]).is_number:
+        return [expr / sums[0] * term for term in _terms(sums[0])]
+    return [expr]
 
 
 def smooth_epigraph(problem: PairwiseProblem) -> PairwiseProblem:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import sympy
 
 from screenlang_backends.engines.pairwise.problem import PairwiseProblem
 from screenlang_backends.runtime.records import Array
@@ -49,9 +50,12 @@ def survey(problem: PairwiseProblem) -> Survey:
         unit = np.maximum(unit, _typical(best - anchor, emphasis))
         if _entangled(problem):
             unit = np.maximum(unit, _typical(_alone(score, anchor, lower, upper), emphasis))
+        escaped = np.abs(best - anchor) > _FAR
+        if not unit.all():
+            idle = np.where(escaped, anchor, best)
+            unit = np.where(unit > 0, unit, _typical(_leeway(problem, idle, unit), emphasis))
         for fallback in (upper - lower, anchor, np.ones_like(anchor)):
             unit = np.where(unit > 0, unit, _typical(fallback, emphasis))
-        escaped = np.abs(best - anchor) > _FAR
         margin = np.minimum(unit, upper - lower) / 4
         start = np.where(escaped, anchor, best)
         touching = 1e-3 * np.minimum(margin, abs(start)) + 1e-20 * margin
@@ -96,6 +100,32 @@ def _alone(score: Score, anchor: Array, lower: Array, upper: Array) -> Array:
         y = _search(score, anchor, lower, upper, only=k)
         moves[:, k] = np.where(score(y)[1] > before, (y - anchor)[:, k], 0.0)
     return moves
+
+
+def _leeway(problem: PairwiseProblem, point: Array, unit: Array) -> Array:
+    """Return how far each variable with no ``unit`` moves before it matters, if before its bounds.
+
+    It matters once it changes the surplus or a restriction by about as much as their own terms.
+    A bound says less, because users make it far too wide to be safe.
+    """
+    types, steps = np.arange(problem.size), np.abs(_LADDER[1::2, None])
+    steps = np.outer(steps, 10.0 ** np.arange(0, 2, 0.5)).reshape(-1, 1)
+    steps = steps if problem.size < 2000 else steps[::4]
+    found = np.full(point.shape, np.inf)
+    for formula in [problem.surplus, *(r.formula for r in problem.each + problem.average)]:
+        terms = [formula.using(term).at(types) for term in sympy.Add.make_args(formula.expr)]
+        size = sum(np.abs(term.value(point)) for term in terms)
+        batch, size = formula.at(types), np.nan_to_num(size, posinf=0.0)
+        for k in (
+            k for k, v in enumerate(formula.variables) if not unit[k] and formula.expr.has(v)
+        ):
+            for side in (1, -1) if size.any() else ():
+                trials = np.repeat(point[None], len(steps), axis=0)
+                ends = problem.lower[:, k], problem.upper[:, k]
+                trials[..., k] = np.clip(point[:, k] + side * steps, *ends)
+                matters = np.abs(batch.value(trials) - batch.value(point)) > size.mean()
+                found[:, k] = np.minimum(found[:, k], np.where(matters, steps, np.inf).min(axis=0))
+    return found
 
 
 def _search(
