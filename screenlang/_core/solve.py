@@ -14,6 +14,7 @@ import pandas as pd
 from threadpoolctl import ThreadpoolController
 
 from screenlang_backends.registry import BACKENDS, Backend
+from screenlang_backends.runtime.deadline import within
 from screenlang_backends.runtime.records import Control, Unsuitable
 
 from .errors import BackendError, ModelError, NotConverged, listing, quote, quoted, suggestion
@@ -35,10 +36,10 @@ def solve(
 ) -> Result:
     validate_limits(tol, time_limit)
     control = Control(tol, time_limit)
-    with progress_bar(progress) as control.listener, numerics():
+    with within(time_limit), progress_bar(progress) as control.listener, numerics():
         solution = _best(model, _choose(model, backend), control, options)
-    if solution.status == "inaccurate" and strict:
-        raise NotConverged(_shortfall(solution, control), solution)
+        if solution.status == "inaccurate" and strict:
+            raise NotConverged(_shortfall(solution, control), solution)
     return solution
 
 

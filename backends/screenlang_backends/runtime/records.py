@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from numpy.typing import NDArray
+
+from .deadline import now, time_left
 
 # The names say what an array holds: floats, positions or truth values.
 Array = NDArray[Any]
@@ -33,21 +34,25 @@ class Answer:
 
 @dataclass
 class Control:
-    """One solve's tolerance, clock and iteration history."""
+    """One solve's tolerance, clock and iteration history.
+
+    It expires after its own ``time_limit``, or at the deadline of the solve that it is used in.
+    """
 
     tol: float
     time_limit: float | None = None
     history: list[dict[str, float]] = field(default_factory=list)
     listener: Callable[[str], None] | None = None
-    started: float = field(default_factory=time.perf_counter)
+    started: float = field(default_factory=now)
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self.started
+        return now() - self.started
 
     @property
     def remaining(self) -> float:
-        return math.inf if self.time_limit is None else self.time_limit - self.seconds
+        own = math.inf if self.time_limit is None else self.time_limit - self.seconds
+        return min(own, time_left())
 
     @property
     def allowance(self) -> float:
