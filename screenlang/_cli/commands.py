@@ -169,7 +169,7 @@ def _publish(
         from screenlang._workbench.report import page
 
         with replacing(arguments.report) as scratch:
-            scratch.write_text(page(title, model, solution), encoding="utf-8")
+            scratch.write_text(page(title, model, solution), "utf-8", "backslashreplace")
 
 
 def _solve(arguments: argparse.Namespace) -> int:
@@ -246,7 +246,13 @@ def _summary(solution: Solution) -> dict[str, Any]:
 
 def _examples(arguments: argparse.Namespace) -> int:
     if arguments.name:
-        print(model_files.locate(arguments.name).read_text("utf-8", "replace"), end="")
+        source = model_files.locate(arguments.name).read_bytes()
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            sys.stdout.flush()
+            sys.stdout.buffer.write(source)  # Python reads a file as UTF-8, whatever the console.
+            sys.stdout.buffer.flush()
+        else:
+            print(source.decode("utf-8", "replace"), end="")
         return 0
     for name, path in model_files.examples().items():
         about = ast.get_docstring(ast.parse(path.read_text(encoding="utf-8"))) or ""

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import time
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 from screenlang_backends.registry import BACKENDS, Backend
+from screenlang_backends.runtime.deadline import now
 from screenlang_backends.runtime.records import Answer, Control
 
 from .errors import BackendError, ModelError, describe
@@ -55,13 +56,17 @@ class _Own(Backend):
     def solve(self, problem: Any, control: Control, **options: Any) -> Iterator[Answer]:
         """Pair the candidate with our own solver's multipliers, which give the check its bound."""
         model = self.model
-        candidate = REGISTERED[model._family, self.name](model, control.tol, control.time_limit)
-        paused = time.perf_counter()
+        left = None if control.remaining == math.inf else max(control.remaining, 0.0)
+        candidate = REGISTERED[model._family, self.name](model, control.tol, left)
+        paused = now()
         ours = next(b for b in BACKENDS[model._family] if b.name == model._automatic()[0])
-        for answer in ours.solve(problem, Control(control.tol, control.time_limit)):
-            if model._judge(answer, control.tol).certificate._error <= control.tol:
+        for answer in ours.solve(problem, Control(control.tol)):
+            if (
+                control.expired
+                or model._judge(answer, control.tol).certificate._error <= control.tol
+            ):
                 break
-        control.started += time.perf_counter() - paused
+        control.started += now() - paused
         try:
             if type(answer) is not Answer:  # A bare one has no multipliers to lend.
                 answer = model._adopt(answer, candidate)

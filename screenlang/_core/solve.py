@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import numbers
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,11 +10,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import ThreadpoolController
 
 from screenlang_backends.registry import BACKENDS, Backend
-from screenlang_backends.runtime.deadline import within
-from screenlang_backends.runtime.records import Control, Unsuitable
+from screenlang_backends.runtime.deadline import abandonable, within
+from screenlang_backends.runtime.records import Answer, Control, Unsuitable
+from screenlang_backends.runtime.threads import one_blas_thread
 
 from .errors import BackendError, ModelError, NotConverged, listing, quote, quoted, suggestion
 from .numbers import real_number
@@ -65,15 +64,10 @@ def validate_limits(tol: float, time_limit: float | None) -> None:
         raise ModelError(f"time_limit is {time_limit:g}. Give a number of seconds, or None.")
 
 
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 @contextlib.contextmanager
 def numerics() -> Iterator[None]:
     # The matrices are too small for BLAS threads to pay, and they fight a user's process pool.
-    with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
+    with np.errstate(all="ignore"), one_blas_thread():
         yield
 
 
@@ -87,7 +81,7 @@ def _best(
     for turn, backend in enumerate(backends):
         if turn == 0:
             _validate(backend, options)
-            model._diagnose(control.remaining, failed=False)
+            _diagnose(model, control, failed=False)
         best, steps = _run(model, backend, control, options, best)
         iterations += steps
         history += [{"backend": backend.name} | row for row in control.history]
@@ -95,8 +89,9 @@ def _best(
         if _settled(best, control):
             break
         if turn == 0:
-            model._diagnose(control.remaining, failed=True)
-        if "max_iterations" in options:  # The user asked for a short run, and not for another try.
+            _diagnose(model, control, failed=True)
+        # With max_iterations, the user asked for a short run, and not for another try.
+        if control.expired or "max_iterations" in options:
             break
     assert best is not None
     columns = None if history else ["backend", "iteration", "seconds", "error"]
@@ -109,6 +104,27 @@ def _best(
     )
 
 
+def _diagnose(model: Solvable[Any], control: Control, failed: bool) -> None:
+    with abandonable():
+        model._diagnose(control.remaining, failed)
+
+
+def _answers(
+    model: Solvable[Any], backend: Backend, control: Control, options: dict[str, Any]
+) -> Iterator[Answer]:
+    accepted = {name: value for name, value in options.items() if name in backend.options}
+    answers, late = None, Answer(native_status="time limit")
+    while True:
+        answer: Answer | None = late
+        with abandonable():  # The backend's steps are, but not the check between them.
+            answers = answers or iter(backend.solve(model._problem, control, **accepted))
+            answer = next(answers, None)
+        if answer is not None:
+            yield answer
+        if answer is None or answer is late:
+            return
+
+
 def _run(
     model: Solvable[Result],
     backend: Backend,
@@ -117,12 +133,11 @@ def _run(
     best: Result | None,
 ) -> tuple[Result, int]:
     """Check one backend's answers. Return the best so far, and the backend's iterations."""
-    accepted = {name: value for name, value in options.items() if name in backend.options}
     iterations = 0
     try:
-        for answer in backend.solve(model._problem, control, **accepted):
+        for answer in _answers(model, backend, control, options):
             found = model._judge(answer, control.tol)
-            iterations = answer.iterations
+            iterations = answer.iterations or iterations
             if best is None or _rank(found) <= _rank(best):
                 best = replace(found, backend=backend.name, native_status=answer.native_status)
             if _settled(best, control):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import secrets
+import stat
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -24,19 +25,37 @@ def require_writable(path: Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch file that takes the place of ``path`` if the block succeeds."""
+    """Yield a scratch file that takes the place, and the permissions, of ``path`` on success."""
     target = path.resolve()
     if path.exists() and not path.is_file():  # A pipe or a device cannot be swapped.
         yield path
         return
     scratch = target.with_name(f".{secrets.token_hex(6)}{path.suffix}")
     try:
+        old = target.stat() if target.exists() else None
+        scratch.touch(0o666 if old is None else 0o600, exist_ok=False)
         yield scratch
+        if old is not None:
+            _inherit(scratch, old)
         os.replace(scratch, target)
     except OSError as error:
         raise ModelError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
     finally:
-        scratch.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def _inherit(path: Path, old: os.stat_result) -> None:
+    """Give a file another's group, owner and mode, as far as we may, and never more readers."""
+    mode = stat.S_IMODE(old.st_mode)
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with contextlib.suppress(OSError):
+                os.chown(path, owner, group)
+    if path.stat().st_gid != old.st_gid:  # The new group gets only what everyone had.
+        mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+    with contextlib.suppress(OSError):  # Some drives have no modes.
+        path.chmod(mode)
 
 
 def _as_text(cell: Any) -> Any:
@@ -51,4 +70,4 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     table = table.reset_index(allow_duplicates=True) if labelled else table
     safe = table.astype(object).map(_as_text).rename(columns=_as_text)
     with replacing(path) as scratch:
-        safe.to_csv(scratch, index=False)
+        safe.to_csv(scratch, index=False, encoding="utf-8", errors="backslashreplace")

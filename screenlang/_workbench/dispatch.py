@@ -61,7 +61,7 @@ def _drain(
                 waiting.popleft()
                 try:
                     running[executor.submit(calls[key][0], *calls[key][1])] = key
-                except RuntimeError:  # It is broken, or was shut down.
+                except Exception:  # It is broken or closed, which each kind says in its own way.
                     lost.append(key)
                     break
             for future in wait(running, return_when=FIRST_COMPLETED).done:

@@ -6,10 +6,13 @@ times slower on these matrices.
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
+from screenlang_backends.runtime.deadline import require_time
 from screenlang_backends.runtime.memory import require_memory
 from screenlang_backends.runtime.records import Array, Index
 
@@ -64,12 +67,13 @@ class CliqueCholesky:
         """
         ordered = np.empty_like(floor)
         ordered[self._place] = floor
-        # Come back to Python every few gigaflops, so that Ctrl-C is heard.
+        # Come back to Python every few gigaflops, to hear Ctrl-C and look at the clock.
         cuts = [0, *(np.flatnonzero(np.diff(self._work // 5e9)) + 1), len(self._work)]
-        return sum(
-            kernels.factor(self.values, ordered, cuts[k], cuts[k + 1], *self._structure)
-            for k in range(len(cuts) - 1)
-        )
+        negative = 0
+        for begin, end in itertools.pairwise(cuts):
+            require_time(grace=True)
+            negative += kernels.factor(self.values, ordered, begin, end, *self._structure)
+        return negative
 
     def solve(self, right: Array) -> Array:
         x = np.empty_like(right)

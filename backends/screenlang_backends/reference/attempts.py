@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from screenlang_backends.runtime.deadline import abandonable, require_time, within
 from screenlang_backends.runtime.isolation import Stopped, isolated
 from screenlang_backends.runtime.records import Answer, Control
 
@@ -24,13 +25,13 @@ def attempts(
     isolate = constraints > (_ISOLATE_HIGHS_ABOVE if solver == "highs" else _ISOLATE_ABOVE)
     for accuracy in dict.fromkeys(max(control.tol * margin, 1e-13) for margin in margins):
         arguments = (problem, solver, accuracy, control.allowance)
-        if isolate:
+        answer = Answer(native_status="time limit")
+        with within(control.remaining), abandonable():
+            require_time()
             try:
-                answer = isolated(attempt, arguments, 1.1 * control.remaining)
+                answer = isolated(attempt, arguments) if isolate else attempt(*arguments)
             except Stopped as stop:
                 answer = Answer(native_status=str(stop))
-        else:
-            answer = attempt(*arguments)
         yield answer
         if type(answer) is Answer and solver != "highs":
             return

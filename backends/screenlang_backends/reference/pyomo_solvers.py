@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib.util
 import logging
 import shutil
@@ -15,7 +16,9 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus
 
 from screenlang_backends.linalg.highs import highs_options
+from screenlang_backends.runtime.deadline import abandonable, allowance, require_time, within
 from screenlang_backends.runtime.records import Array
+from screenlang_backends.runtime.threads import taking_turns
 
 
 def missing(solver: str) -> str | None:
@@ -33,6 +36,17 @@ def run(
 
     A dual is the derivative of the objective in its constraint's right-hand side.
     """
+    # Pyomo takes over the process's output streams, its logger and one stack of scratch files.
+    with within(seconds), abandonable(), taking_turns("Pyomo"):
+        require_time()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return _run(model, solver, accuracy, allowance(), most_iterations)
+    return "time limit", 0, None
+
+
+def _run(
+    model: Any, solver: str, accuracy: float, seconds: float, most_iterations: int
+) -> tuple[str, int, Any]:
     options = {
         "tol": accuracy,
         "bound_relax_factor": 0.0,
@@ -56,8 +70,6 @@ def run(
                 time_limit=seconds,
                 solver_options=options,
             )
-        except subprocess.TimeoutExpired:
-            return "time limit", 0, None
         except ValueError:  # Pyomo evaluates the objective at the solver's last point.
             return "stopped where a function is undefined", 0, None
     status, extra = results.termination_condition.name, results.extra_info

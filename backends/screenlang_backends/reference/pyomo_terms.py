@@ -16,6 +16,7 @@ from screenlang_backends.formulas.formula import (
     Operations,
     interpret,
 )
+from screenlang_backends.runtime.deadline import require_time
 
 
 def _extreme(side: int) -> Any:
@@ -33,6 +34,7 @@ OPERATIONS: Operations = {
 
 def to_pyomo(batch: Batch, member: int, variables: Sequence[Any]) -> Any:
     """Return the batch's formula for one of its members, at the given Pyomo variables."""
+    require_time()
     known = {symbol: float(values[member]) for symbol, values in batch.data.items()}
     known.update(zip(batch.formula.variables, variables, strict=True))
     return interpret(batch.formula.expr, known, OPERATIONS)

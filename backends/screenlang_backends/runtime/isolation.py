@@ -18,6 +18,8 @@ from typing import Any
 import cloudpickle
 import psutil
 
+from .deadline import overdue, time_left, within
+
 _START_UP = 120.0  # Seconds that a child may take to load its call.
 
 
@@ -32,16 +34,20 @@ class Stopped(Exception):
 def isolated(
     function: Callable[..., Any],
     arguments: tuple[Any, ...],
-    seconds: float,
+    seconds: float = math.inf,
     memory: float = math.inf,
 ) -> Any:
-    """Return ``function(*arguments)``. The clock starts once the child has loaded them."""
-    with tempfile.TemporaryDirectory() as folder:
+    """Return ``function(*arguments)``. The ``seconds`` start once the child has loaded them.
+
+    Within a solve, the child shares its deadline, and is stopped soon after that in any case.
+    """
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         mailbox = Path(folder, "call")
-        mailbox.write_bytes(cloudpickle.dumps((function, arguments)))
+        mailbox.write_bytes(cloudpickle.dumps((function, arguments, time.time() + time_left())))
+        path = os.pathsep.join(map(os.path.abspath, sys.path))
         child = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__, str(mailbox), str(os.getpid())],
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            env=os.environ | {"PYTHONPATH": path, "TMPDIR": folder},  # A killed child cannot tidy.
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -67,7 +73,7 @@ def _watch(child: subprocess.Popen[bytes], mailbox: Path, seconds: float, memory
         if loading and not mailbox.exists():
             deadline = time.monotonic() + seconds
             loading = False
-        if time.monotonic() > deadline:
+        if time.monotonic() > deadline or overdue():
             raise Stopped("time limit")
         with contextlib.suppress(psutil.Error):
             if memory < math.inf and sum(p.memory_info().rss for p in _family(child.pid)) > memory:
@@ -105,9 +111,10 @@ def end_with(parent: int) -> None:
 
 def _serve(mailbox: Path) -> None:
     try:
-        function, arguments = pickle.loads(mailbox.read_bytes())
+        function, arguments, end = pickle.loads(mailbox.read_bytes())
         mailbox.unlink()
-        result = function(*arguments)
+        with within(end - time.time()):
+            result = function(*arguments)
     except Exception as error:
         result = error
     mailbox.with_name("reply").write_bytes(cloudpickle.dumps(result))

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import contextvars
 import functools
+import math
 import os
 import tempfile
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar, cast
 
 import platformdirs
+
+from .deadline import require_time, time_left
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,6 +23,14 @@ _FAST_MATH = {"reassoc", "contract", "nsz"}
 
 
 _CACHE_SETTING = threading.Lock()
+
+_COMPILING = threading.Lock()
+if hasattr(os, "register_at_fork"):  # A child would inherit Numba's own lock, held for ever.
+    os.register_at_fork(
+        before=_COMPILING.acquire,
+        after_in_parent=_COMPILING.release,
+        after_in_child=_COMPILING.release,
+    )
 
 
 def kernel(function: Function) -> Function:
@@ -34,9 +47,33 @@ def kernel(function: Function) -> Function:
         folder = theirs or str(platformdirs.user_cache_path("screenlang", appauthor=False))
         numba.config.CACHE_DIR = folder  # Numba reads it here, and not again for this function.
         try:
-            return cast(Function, numba.njit(cache=_writable(folder), **options)(function))
+            dispatcher = numba.njit(cache=_writable(folder), **options)(function)
         finally:
             numba.config.CACHE_DIR = theirs
+    if dispatcher is not function:  # As it is under NUMBA_DISABLE_JIT.
+        dispatcher.compile = functools.partial(_compile_in_time, dispatcher.compile)
+    return cast(Function, dispatcher)
+
+
+def _compile_in_time(compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    """Wait for the compiler only until the deadline.
+
+    It cannot be stopped, and finishes the kernel on its own thread, for the next solve to use.
+    """
+    if time_left() == math.inf:  # So it is on that thread, for the kernels that this one calls.
+        return compile_for(signature)
+
+    def work() -> Any:
+        with _COMPILING:
+            return compile_for(signature)
+
+    require_time()
+    executor = ThreadPoolExecutor(1, "screenlang compiler")
+    result = executor.submit(contextvars.Context().run, work)
+    executor.shutdown(wait=False)
+    while not wait([result], 0.1).done:
+        require_time()
+    return result.result()
 
 
 def _writable(folder: str) -> bool:

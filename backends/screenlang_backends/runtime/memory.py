@@ -2,24 +2,15 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import psutil
 
+from .cgroups import group_limit
 from .records import Unsuitable
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def memory_limit() -> float:
-    """Return the bytes that one solve may plan to use: 80% of the machine or container."""
-    total = psutil.virtual_memory().total
-    for path in _CONTAINER_LIMITS:
-        try:
-            total = min(total, int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return 0.8 * total
+    """Return the bytes that one solve may plan to use: 80% of the machine, container or job."""
+    return 0.8 * min(psutil.virtual_memory().total, group_limit())
 
 
 def too_large(size: float, what: str) -> str | None:

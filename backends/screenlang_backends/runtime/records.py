@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from .deadline import now, time_left
+from .deadline import allowance, now, time_left
 
 # The names say what an array holds: floats, positions or truth values.
 Array = NDArray[Any]
@@ -56,8 +56,7 @@ class Control:
 
     @property
     def allowance(self) -> float:
-        """The time left as outside solvers want it: positive and finite."""
-        return min(max(self.remaining, 1e-3), 1e8)
+        return allowance(self.remaining)
 
     @property
     def expired(self) -> bool:
