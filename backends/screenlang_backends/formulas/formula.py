@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -81,7 +82,18 @@ def flatten(
 
 @functools.lru_cache(maxsize=4096)
 def derivative(expr: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
-    return expr.diff(variable) if expr.has(variable) else sympy.S.Zero
+    """Differentiate. Sums and products are taken here, several times faster than by SymPy."""
+    if not expr.has(variable):
+        return sympy.S.Zero
+    if expr.is_Add:
+        return sympy.Add(*(derivative(term, variable) for term in expr.args))
+    if expr.is_Mul:
+        parts = expr.args
+        slopes = ((k, derivative(part, variable)) for k, part in enumerate(parts))
+        return sympy.Add(*(sympy.Mul(*parts[:k], d, *parts[k + 1 :]) for k, d in slopes if d != 0))
+    if expr.is_Pow and not expr.exp.has(variable):
+        return expr.exp * expr.base ** (expr.exp - 1) * derivative(expr.base, variable)
+    return expr.diff(variable)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -169,26 +181,53 @@ class Batch:
     formula: Formula
     data: dict[Any, Any]
 
-    def _known(self, y: Array) -> dict[Any, Any]:
-        return self.data | {v: y[..., k] for k, v in enumerate(self.formula.variables)}
+    @functools.cached_property
+    def _plans(self) -> dict[int, _Plan]:
+        return {}
+
+    def _evaluate(self, order: int, y: Array) -> dict[tuple[int, ...], Any]:
+        """Return the derivatives of one order that are not always zero, by their variables."""
+        if order not in self._plans:
+            self._plans[order] = _plan(self.formula.expr, self.formula.variables, order)
+        symbols, slots, steps, results = self._plans[order]
+        width = len(self.formula.variables)
+        values = [*(y[..., k] for k in range(width)), *(self.data[s] for s in symbols), *slots]
+        for slot, operation, operands in steps:
+            values[slot] = operation(*[values[k] for k in operands])
+        return {at: values[slot] for at, slot in results.items()}
 
     def value(self, y: Array) -> Array:
-        return interpret(self.formula.expr, self._known(y)) + np.zeros(y.shape[:-1])
+        return self._evaluate(0, y).get((), 0.0) + np.zeros(y.shape[:-1])
 
     def gradient(self, y: Array) -> Array:
-        known, result = self._known(y), np.empty(y.shape)
-        for k, variable in enumerate(self.formula.variables):
-            result[:, k] = interpret(derivative(self.formula.expr, variable), known)
+        result = np.zeros(y.shape)
+        for (k,), slope in self._evaluate(1, y).items():
+            result[:, k] = slope
         return result
 
-    def hessian(self, y: Array) -> dict[tuple[int, int], Any]:
+    def hessian(self, y: Array) -> dict[Any, Any]:
         """Return the second derivatives on and above the diagonal that are not always zero."""
-        known = self._known(y)
-        variables = self.formula.variables
-        result = {}
-        for a, first in enumerate(variables):
-            slope = derivative(self.formula.expr, first)
-            for b in range(a, len(variables)):
-                if (second := derivative(slope, variables[b])) != 0:
-                    result[a, b] = interpret(second, known)
-        return result
+        return self._evaluate(2, y)
+
+
+class _Plan(NamedTuple):
+    """Slots hold the variables, then the data ``symbols``, and then the rest."""
+
+    symbols: list[sympy.Symbol]
+    rest: list[float]
+    steps: list[tuple[int, Any, list[int]]]
+    results: dict[tuple[int, ...], int]
+
+
+@functools.lru_cache(maxsize=1024)
+def _plan(expr: sympy.Expr, variables: tuple[sympy.Symbol, ...], order: int) -> _Plan:
+    """Lay out the derivatives once: on a few types, walking SymPy's tree outweighs the sums."""
+    wanted = {}
+    for at in itertools.combinations_with_replacement(range(len(variables)), order):
+        if (part := functools.reduce(derivative, (variables[k] for k in at), expr)) != 0:
+            wanted[at] = part
+    symbols = list(expr.free_symbols - set(variables))
+    slots, steps, ends = flatten(wanted.values(), [*variables, *symbols])
+    steps = [(slot, NUMPY[kind], operands) for slot, kind, operands in steps]
+    rest = slots[len(variables) + len(symbols) :]
+    return _Plan(symbols, rest, steps, dict(zip(wanted, ends, strict=True)))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from screenlang._core.solution import Certificate
 from screenlang._core.variables import Real
 from screenlang._shared.pairwise.program import Outcome, Program
 from screenlang_backends.engines.pairwise.problem import PairwiseProblem
+from screenlang_backends.runtime.deadline import unhurried_property
 from screenlang_backends.runtime.records import Answer
 
 from . import programs
@@ -80,12 +80,12 @@ class Bargaining(Model[BargainingSolution]):
         ]
         return latex.program(" + ".join(terms), rows)
 
-    @cached_property
+    @unhurried_property
     def _frame(self) -> programs.Frame:
         with np.errstate(all="ignore"):
             return programs.fair_frame(self._statement, self._rough)
 
-    @cached_property
+    @unhurried_property
     def _program(self) -> Program[Outcome]:
         return programs.nash_program(self._statement, self._frame)
 
@@ -126,8 +126,9 @@ class Bargaining(Model[BargainingSolution]):
         return self._program._compiled.adopt(answer, np.r_[point, gains][None], np.zeros(1))
 
     def _diagnose(self, time_left: float, failed: bool) -> None:
-        if failed:
-            programs.refuse_if_unbounded(self._statement, time_left)
+        # A utility that ran away in the first search is tested before solving, and any other after.
+        if failed != self._rough.escapes:
+            programs.refuse_if_unbounded(self._statement)
 
     def _explanation(self) -> list[str]:
         statement = self._statement

@@ -25,10 +25,14 @@ from screenlang._core.errors import (
     quoted,
     together,
 )
+from screenlang._core.solve import numerics
 from screenlang._core.variables import Real
+from screenlang._shared.pairwise import unboundedness
 from screenlang._shared.pairwise.program import Outcome, Program
+from screenlang._shared.pairwise.search import search
 from screenlang._shared.pairwise.statement import Statement as Stated
 from screenlang._shared.pairwise.survey import Survey
+from screenlang_backends.runtime.deadline import time_is_up
 from screenlang_backends.runtime.records import Array
 
 from .statement import Statement
@@ -40,11 +44,15 @@ _SEARCHES = 3
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A point in the bounds, the variables' typical ranges, and the players' typical gains."""
+    """A point in the bounds, the variables' typical ranges, and the players' typical gains.
+
+    ``escapes`` says that some player's utility kept rising as far as a search went.
+    """
 
     start: Array
     unit: Array
     gain: Array
+    escapes: bool = False
 
 
 def _named(statement: Statement, y: Any) -> dict[str, Any]:
@@ -116,9 +124,12 @@ def rough_frame(statement: Statement) -> Frame:
         surveys = [_selfish(statement, player, [])._compiled.survey for player in statement.players]
     # A search reports a unit of 1 for a variable that its player does not care about.
     units, starts = np.array([(survey.unit, survey.start[0]) for survey in surveys]).swapaxes(0, 1)
-    keenest = np.where(units == 1, 0.0, units).argmax(axis=0), np.arange(units.shape[1])
-    start, unit = starts[keenest], units[keenest]
-    return Frame(start, unit, np.array([survey.stakes for survey in surveys]))
+    # Loose bounds can mislead one player's search, so take the middle one of the rest.
+    ranked = np.argsort(np.where(units == 1, np.inf, units), axis=0)
+    variables = np.arange(units.shape[1])
+    middle = ranked[np.maximum((units != 1).sum(axis=0) - 1, 0) // 2, variables], variables
+    stakes = np.array([survey.stakes for survey in surveys])
+    return Frame(starts[middle], units[middle], stakes, any(survey.escapes for survey in surveys))
 
 
 def fair_frame(statement: Statement, rough: Frame) -> Frame:
@@ -131,7 +142,15 @@ def fair_frame(statement: Statement, rough: Frame) -> Frame:
     for _ in range(_SEARCHES):
         with _in_own_words():
             model = with_gains(statement, frame, lambda g: g[0] * total, Real(None, 1), shared=True)
-            found = model._attempt("auto", 1e-9, None)
+            answer, verdict = search(model._compiled, 1e-4)
+            point, least = answer.allocation[0, :-1], answer.allocation[0, -1]
+            gains = statement.utilities(point) - statement.disagreement
+            if least > 1e-3 and verdict.certificate.violation <= 1e-6 and (gains > 0).all():
+                return Frame(point, frame.unit, gains)
+            if time_is_up():
+                return rough
+            # A clear loss needs no fine tolerance to prove.
+            found = model._attempt("auto", 1e-6 if least < -1e-3 else 1e-9)
         point = found._answer.allocation[0, :-1]
         bound = found.certificate.bound
         gains = statement.utilities(point) - statement.disagreement
@@ -170,7 +189,7 @@ def nash_program(statement: Statement, frame: Frame) -> Program[Outcome]:
     return with_gains(statement, frame, objective, Real(0))
 
 
-def refuse_if_unbounded(statement: Statement, seconds: float) -> None:
+def refuse_if_unbounded(statement: Statement) -> None:
     """Raise if a player's utility can grow without limit while nobody falls below disagreement."""
 
     def content(k: int, t: Any, y: Any) -> Any:
@@ -179,7 +198,7 @@ def refuse_if_unbounded(statement: Statement, seconds: float) -> None:
     others = [Each(functools.partial(content, k)) for k in range(len(statement.players))]
     for player in statement.players:
         try:
-            _selfish(statement, player, others)._attempt("interior", 1e-6, max(seconds, 0))
+            unboundedness.refuse_if_unbounded(_selfish(statement, player, others)._compiled)
         except UnboundedError:
             raise UnboundedError(
                 f"The utility of {quote(player)} can grow without limit. "
@@ -196,9 +215,10 @@ def frontier(statement: Statement, frame: Frame, below: float) -> Array:
             return np.cos(angle) * gains[0] + np.sin(angle) * gains[1]
 
         model = with_gains(statement, frame, blend, Real(-below))
-        found = model._attempt("interior", 1e-4, None)
-        if found.certificate.violation < 1e-4:
-            points.append(statement.utilities(found._answer.allocation[0, :-2]))
+        with numerics():
+            answer, verdict = search(model._compiled, 1e-4)
+        if verdict.certificate.violation < 1e-4:
+            points.append(statement.utilities(answer.allocation[0, :-2]))
     return np.reshape(points, (-1, 2))
 
 

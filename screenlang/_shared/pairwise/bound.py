@@ -15,6 +15,7 @@ import numpy as np
 
 from screenlang._algebra.concave import climb
 from screenlang_backends.engines.pairwise.problem import PairwiseAnswer
+from screenlang_backends.runtime.deadline import overdue
 from screenlang_backends.runtime.records import Array
 
 from .compile import Compiled
@@ -52,7 +53,7 @@ def upper_bound(
             ceiling, points = _from_allocations(lagrangian, start, soft, goal - rents, accuracy)
             if ceiling + rents < best.value:
                 best = Bound(ceiling + rents, lagrangian.answer, points * compiled.survey.unit)
-        if best.value <= goal:
+        if best.value <= goal or overdue():
             break
     return best
 
@@ -104,7 +105,11 @@ def _from_allocations(
             # A bound that is sure to miss the goal is not worth many steps or digits.
             miss = attained.sum() - goal
             late += miss > 0
-            if np.sum(highest - attained) <= max(accuracy, miss / 10) or late > _LATE_STEPS:
+            if (
+                np.sum(highest - attained) <= max(accuracy, miss / 10)
+                or late > _LATE_STEPS
+                or overdue()
+            ):
                 return float(highest.sum()), touching
         # The top lies off a kink in proportion to the softness.
         point = origin + (point - origin) / 10

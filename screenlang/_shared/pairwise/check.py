@@ -8,6 +8,7 @@ import numpy as np
 
 from screenlang._core.solution import Certificate
 from screenlang_backends.engines.pairwise.problem import PairwiseAnswer, tiles
+from screenlang_backends.runtime.deadline import overdue
 from screenlang_backends.runtime.records import Array
 from screenlang_backends.runtime.stopping import or_infinite
 
@@ -34,7 +35,8 @@ class Verdict:
     temptation: Temptation
 
 
-def check(compiled: Compiled, answer: PairwiseAnswer, tol: float) -> Verdict:
+def feasibility(compiled: Compiled, answer: PairwiseAnswer) -> Verdict:
+    """Return the objective and the worst breach, and claim nothing about optimality."""
     statement, y, rents = compiled.statement, answer.allocation, answer.rents
     values = statement.per_type(statement.surplus, y) - statement.rent_weight * rents
     objective = float(statement.weights @ values)
@@ -50,6 +52,14 @@ def check(compiled: Compiled, answer: PairwiseAnswer, tol: float) -> Verdict:
     breaches += [_breach(compiled, c, y, average=True) for c in statement.average]
     violation = or_infinite(np.max([0.0, *breaches]))
 
+    return Verdict(objective, Certificate(violation, None, None, scale=scale), temptation)
+
+
+def check(compiled: Compiled, answer: PairwiseAnswer, tol: float) -> Verdict:
+    verdict = feasibility(compiled, answer)
+    objective, scale = verdict.objective, verdict.certificate.scale
+    if np.isinf(verdict.certificate.violation):
+        return verdict
     bound = gap = residual = None
     if not compiled.natural.convex:
         residual = _first_order_error(compiled, answer, scale, tol) / scale
@@ -60,7 +70,8 @@ def check(compiled: Compiled, answer: PairwiseAnswer, tol: float) -> Verdict:
             residual is None or _peaks(compiled, found, objective + tol * scale)
         ):
             bound, gap, residual = found.value, abs(found.value - objective) / scale, None
-    return Verdict(objective, Certificate(violation, bound, gap, residual, scale), temptation)
+    certificate = replace(verdict.certificate, bound=bound, gap=gap, residual=residual)
+    return replace(verdict, certificate=certificate)
 
 
 def _peaks(compiled: Compiled, found: Bound, wanted: float) -> bool:
@@ -94,6 +105,8 @@ def incentive_breaches(statement: Statement, y: Array, rents: Array) -> tuple[fl
         gains = statement.evaluate(statement.gain, y, owner, mimicker)
         stated = np.max(gains + rents[owner] - rents[mimicker], initial=0.0)
     for owner, mimicker in tiles(statement.size):
+        if overdue():
+            return np.inf, worst
         gains = statement.evaluate(statement.gain, y, owner, mimicker) - rents[mimicker]
         if gains.shape != (owner.size, mimicker.size):
             gains = gains + np.zeros((owner.size, 1))

@@ -12,16 +12,16 @@ from screenlang._core.errors import UnboundedError
 from screenlang._core.solution import Solution
 from screenlang._core.solvable import Result, Solvable
 from screenlang._core.solve import solve
-from screenlang._core.variables import Real
 from screenlang_backends.engines.pairwise.problem import PairwiseAnswer, PairwiseProblem
 from screenlang_backends.runtime.records import Answer
 from screenlang_backends.runtime.reuse import shelf
 
-from . import diagnosis
 from .check import Temptation, check
 from .compile import Compiled, compile_statement
+from .infeasibility import refuse_if_infeasible
 from .statement import Statement
 from .tidy import tidy
+from .unboundedness import refuse_if_unbounded
 
 _SMALL = 20_000  # Pairs that a general solver gets through in seconds.
 
@@ -50,14 +50,9 @@ class Program(Solvable[Result]):
     def _restated(self, **changes: Any) -> Program[Outcome]:
         return Program(Statement(**self._statement.arguments | changes))
 
-    def _attempt(self, backend: str, tol: float, seconds: float | None, **options: Any) -> Result:
+    def _attempt(self, backend: str, tol: float) -> Result:
         """Solve in silence, and return even an answer that fails the check."""
-        return solve(self, backend, tol, seconds, False, False, options)
-
-    def _solve_within(self, box: dict[str, Real], seconds: float) -> Outcome:
-        return self._restated(allocation=box)._attempt(
-            "interior", 1e-5, seconds, max_iterations=150
-        )
+        return solve(self, backend, tol, None, False, False, {})
 
     @property
     def _problem(self) -> PairwiseProblem:
@@ -95,8 +90,8 @@ class Program(Solvable[Result]):
             if statement.pairs.count and (statement.each or statement.average):
                 constraints = without_incentives(statement.arguments["constraints"])
                 observable = self._restated(constraints=constraints)
-                diagnosis.refuse_if_infeasible(observable._compiled, time_left)
-            diagnosis.refuse_if_infeasible(compiled, time_left)
+                refuse_if_infeasible(observable._compiled)
+            refuse_if_infeasible(compiled)
         # A surplus that ran away in the survey is tested before solving, and any other after.
         if failed != compiled.survey.escapes:
-            diagnosis.refuse_if_unbounded(compiled, self._solve_within, time_left)
+            refuse_if_unbounded(compiled)

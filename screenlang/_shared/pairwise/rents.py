@@ -10,6 +10,7 @@ import numpy as np
 
 from screenlang_backends.engines.pairwise.problem import tiles
 from screenlang_backends.engines.pairwise.working_set import WorkingSet, neighbouring_pairs
+from screenlang_backends.runtime.deadline import overdue
 from screenlang_backends.runtime.records import Array, Index
 
 from .statement import Statement
@@ -55,6 +56,8 @@ def _best_lies(statement: Statement, y: Array, rents: Array, slack: float) -> Wo
     best = rents + slack
     target = np.full(len(rents), -1)
     for owner, mimicker in tiles(len(rents)) if statement.pairs.listed is None else ():
+        if overdue():  # The check that follows will stop too, and certify nothing.
+            break
         offers = statement.evaluate(statement.gain, y, owner, mimicker) + rents[owner]
         offers = np.where(statement.pairs.allows(owner, mimicker), offers, -np.inf)
         columns = np.flatnonzero(offers.max(axis=0) > best[mimicker[0]])

@@ -18,6 +18,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from screenlang._algebra.concave import climb
+from screenlang_backends.runtime.deadline import overdue
 from screenlang_backends.runtime.records import Array
 
 from .lagrangian import ROUNDING, Lagrangian, Local, participation_prices
@@ -34,7 +35,7 @@ def repairs(lagrangian: Lagrangian, softness: float) -> Iterator[tuple[Lagrangia
         excess, give = _excess(lagrangian, point, local, softness)
         if not np.isfinite(excess).all():
             return
-        if not excess.any() or turn == _ROUNDS:
+        if not excess.any() or turn == _ROUNDS or overdue():
             break
         try:
             lagrangian, point = _step(lagrangian, point, local, softness, excess, give)

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from screenlang_backends.formulas.formula import Column, Formula
 from screenlang_backends.formulas.separation import separate
+from screenlang_backends.runtime.deadline import require_time
 from screenlang_backends.runtime.records import Array, Index
 
 from .neighbours import adjacent, both_ways, distinct
@@ -146,11 +147,11 @@ class Scanner:
         high = np.ascontiguousarray(celled.max(axis=2).T)
         cells = (self._cells, celled, low, high)
         fixed = (*cells, weights, self._position, known.start, known.mimicker)
-        step = max(1, int(3e8) // known.size)  # Short calls, so that Ctrl-C is heard.
-        return max(
-            scan(*fixed, threshold, begin, min(begin + step, known.size), found)
-            for begin in range(0, known.size, step)
-        )
+        step, worst = max(1, int(1e8) // known.size), 0.0  # Short calls, so that Ctrl-C is heard.
+        for begin in range(0, known.size, step):
+            require_time(grace=True)
+            worst = max(worst, scan(*fixed, threshold, begin, min(begin + step, known.size), found))
+        return worst
 
     def _scan_in_blocks(
         self, y: Array, rents: Array, known: WorkingSet, threshold: float, found: Index
@@ -158,6 +159,7 @@ class Scanner:
         size, worst, mimicker = known.size, 0.0, self._types[None]
         step = max(1, 49152 // size)
         for begin in range(0, size, step):
+            require_time(grace=True)
             owner = self._types[begin : begin + step, None]
             gain = self._mimicking.at(owner, mimicker).value(y[owner]) + (rents[owner] - rents)
             kept = slice(known.start[begin], known.start[begin + len(owner)])

@@ -1,18 +1,14 @@
-"""Why a program has no optimum. As with optimality, a solver's word is not enough."""
+"""The proof that a program's constraints conflict. A solver's word is not enough."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import sympy
 
-from screenlang._algebra.tape import Term
-from screenlang._core.errors import InfeasibleError, UnboundedError, listing, together
-from screenlang._core.variables import Real
+from screenlang._core.errors import InfeasibleError, listing, together
 from screenlang_backends.engines.pairwise import interior
 from screenlang_backends.engines.pairwise.problem import (
     PairwiseAnswer,
@@ -26,10 +22,8 @@ from .bound import upper_bound
 from .compile import Compiled
 from .convexity import obstacle, rewritten
 
-_RADII = (1e2, 1e4, 1e6, 1e8)
 
-
-def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
+def refuse_if_infeasible(compiled: Compiled) -> None:
     """Raise if multipliers prove that the constraints conflict.
 
     They come from the problem of least breach. It needs convex constraints, but no concave surplus.
@@ -38,7 +32,7 @@ def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
     constraints_alone = replace(problem, surplus=problem.surplus.using(sympy.S.Zero))
     if not problem.convex and obstacle(constraints_alone):
         return
-    raw = next(interior.solve(_elastic(problem, kept), Control(1e-6, seconds), max_iterations=200))
+    raw = next(interior.solve(_elastic(problem, kept), Control(1e-6), max_iterations=200))
     each = _folded(problem.each[:kept], raw.each)
     average = _folded(problem.average, raw.average)
     answer = compiled.restore(replace(raw, each=each, average=average))
@@ -105,73 +99,3 @@ def _conflict(compiled: Compiled, raw: PairwiseAnswer, each: Array, average: Arr
         f"No menu satisfies {listing(names)}{together(len(names))}{within}.{where} Loosen or drop "
         f"a constraint{widen}."
     )
-
-
-def refuse_if_unbounded(
-    compiled: Compiled, solve_within: Callable[[dict[str, Real], float], Any], seconds: float
-) -> None:
-    """Raise if checked menus in ever larger boxes keep raising the objective as fast."""
-    deadline = time.perf_counter() + seconds
-    if np.isfinite(compiled.lower).all() and np.isfinite(compiled.upper).all():
-        return
-    found = []
-    for radius in _RADII:
-        left = max(deadline - time.perf_counter(), 0)
-        try:
-            solution = solve_within(_box(compiled, radius), left)
-        except InfeasibleError:
-            return  # The box is too small, which says nothing about the model.
-        if solution.status == "inaccurate" and radius == _RADII[-1]:
-            break  # Rounding can defeat the largest box, and the others have made the case.
-        if not solution.certificate.violation <= 1e-5:
-            return
-        found.append(solution)
-    rises = np.diff([solution.objective for solution in found])
-    if rises[0] > 1e-4 * found[0].certificate.scale and (rises[1:] > 0.9 * rises[:-1]).all():
-        near, far = (solution._answer.allocation for solution in found[-2:])
-        if _spends_an_average(compiled, near, far):
-            return
-        row, k = np.unravel_index(np.argmax(np.abs(far - near)), far.shape)
-        name = compiled.statement.names[k]
-        up = far[row, k] > near[row, k]
-        raise UnboundedError(
-            f"The surplus is unbounded: the objective grows without limit as {name!r} "
-            f"{'rises' if up else 'falls'} for {compiled.statement.name(row)}. Give {name!r} "
-            f"{'an upper' if up else 'a lower'} bound, or a cost that outgrows the utility."
-        )
-
-
-def _spends_an_average(compiled: Compiled, near: Array, far: Array) -> bool:
-    """Say whether the growth draws on an ``Average`` through types too light to exhaust it yet."""
-    statement = compiled.statement
-    light = (statement.weights > 0) & (statement.weights < 1e2 / _RADII[-2] / statement.size)
-
-    def growth(term: Term) -> Array:
-        return statement.per_type(term, far) - statement.per_type(term, near)
-
-    spends = [np.abs(growth(c.excess)) > compiled.sizes[c.name] for c in statement.average]
-    gains = statement.weights * np.abs(growth(statement.surplus))
-    return bool(gains[light & np.any(spends, axis=0)].sum() > gains.sum() / 2)
-
-
-def _box(compiled: Compiled, radius: float) -> dict[str, Real]:
-    """Bound each variable to ``radius`` times its range, in both old and new variables."""
-    natural = compiled.natural
-
-    def moved(units: float) -> Array:
-        point = natural.start + units * compiled.survey.unit
-        return compiled.backward(np.clip(point, natural.lower, natural.upper))
-
-    centre = moved(0)
-    ends = (moved(-radius), moved(radius))
-    size = radius * np.abs(moved(0.1) - centre).max(axis=0)
-    lower, upper = np.fmin(*ends), np.fmax(*ends)
-    for k in compiled.changes:
-        lower[:, k] = np.maximum(lower[:, k], centre[:, k] - size[k])
-        upper[:, k] = np.minimum(upper[:, k], centre[:, k] + size[k])
-
-    def column(values: Array) -> Any:
-        return lambda t: values
-
-    names = compiled.statement.names
-    return {name: Real(column(lower[:, k]), column(upper[:, k])) for k, name in enumerate(names)}
