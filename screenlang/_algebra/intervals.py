@@ -12,6 +12,7 @@ import sympy
 from screenlang_backends.formulas.formula import Operations, interpret
 
 _TINY, _HUGE = np.finfo(float).tiny, np.finfo(float).max
+_ROUNDING = 1e-14
 
 
 class Interval(NamedTuple):
@@ -42,7 +43,17 @@ def _wrap(value: Any) -> Interval:
 
 
 def _add(a: Interval, b: Interval) -> Interval:
-    return Interval(a.low + b.low, a.high + b.high)
+    return _snapped(a.low + b.low, a.high + b.high, np.abs(a.low), np.abs(a.high))
+
+
+def _snapped(low: Any, high: Any, low_size: Any, high_size: Any) -> Interval:
+    """Put at zero an end that crosses it only by rounding, as exp(log 5) − 5 does."""
+    below = low < -_ROUNDING * np.minimum(low_size, _HUGE)
+    above = high > _ROUNDING * np.minimum(high_size, _HUGE)
+    return Interval(
+        np.where(above & ~below, np.maximum(low, 0.0), low),
+        np.where(below & ~above, np.minimum(high, 0.0), high),
+    )
 
 
 def _outward(low: Any, high: Any, negative: Any, positive: Any) -> Interval:
@@ -64,15 +75,21 @@ def _exp(x: Interval) -> Interval:
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
-    if not np.array_equal(exponent.low, exponent.high):
-        return _exp(_multiply(exponent, _log(base)))
-    p = exponent.low
+    fixed = _fixed_power(base, exponent.low)
+    if np.all(exact := exponent.low == exponent.high):
+        return fixed
+    moving = _exp(_multiply(exponent, _log(base)))
+    return Interval(*(np.where(exact, *ends) for ends in zip(fixed, moving, strict=True)))
+
+
+def _fixed_power(base: Interval, p: Any) -> Interval:
     low, high = (np.where(p % 1 == 0, end, np.maximum(end, 0.0)) for end in base)
     # An end at zero takes the sign of the interval's inside.
     a = np.where(low == 0, 0.0, low) ** p
     b = np.where((high == 0) & (low < 0), -0.0, high) ** p
     across = (low < 0) & (high > 0)
     least = np.where(across & (p % 2 == 0) & (p > 0), 0.0, np.minimum(a, b))
+    # Even 1/x² gets no sign across its pole, or a slope like it would make 1/x look monotone.
     pole = across & (p < 0)
     least = np.where(pole, -np.inf, least)
     most = np.where(pole, np.inf, np.maximum(a, b))
@@ -80,7 +97,8 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 
 
 def _log(x: Interval) -> Interval:
-    return Interval(*(np.log(np.maximum(end, 0.0)) for end in x))
+    low, high = (np.log(np.maximum(end, 0.0)) for end in x)
+    return _snapped(low, high, 1.0, 1.0)
 
 
 def _absolute(x: Interval) -> Interval:
@@ -107,8 +125,10 @@ def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], 
 
 
 def _tan(x: Interval) -> Interval:
-    pole = _passes(x, np.pi / 2, np.pi)
-    return Interval(np.where(pole, -np.inf, np.tan(x.low)), np.where(pole, np.inf, np.tan(x.high)))
+    low, high = np.tan(x.low), np.tan(x.high)
+    # An end that is a pole to rounding may lie on either side of it.
+    pole = _passes(x, np.pi / 2, np.pi) | (low > high)
+    return Interval(np.where(pole, -np.inf, low), np.where(pole, np.inf, high))
 
 
 def _fold(binary: Callable[[Interval, Interval], Interval]) -> Callable[..., Interval]:

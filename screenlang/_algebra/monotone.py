@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from screenlang_backends.formulas.formula import KINKS, derivative, interpret
+from screenlang_backends.formulas.formula import KINKS, branches, derivative, interpret, is_affine
 from screenlang_backends.runtime.records import Array
 
 from .intervals import Interval, enclose, factored
@@ -42,10 +42,21 @@ class Change:
     def rewrite(self, expr: sympy.Expr) -> sympy.Expr:
         """Express ``expr`` in the new variable."""
         expr = expr.xreplace({self.forward: self.new}).xreplace({self.old: self.inverse})
+        expr = expr.replace(lambda part: isinstance(part, KINKS), self._settled)
         return expr.replace(
             lambda part: isinstance(part, sympy.exp) and part.has(sympy.log),
             lambda part: sympy.expand_power_exp(sympy.exp(sympy.expand_mul(part.exp))),
         )
+
+    def _settled(self, kink: sympy.Expr) -> sympy.Expr:
+        """Return the branch that a kink takes throughout the bounds, as |u²| does, or the kink."""
+        if kink.free_symbols == {self.new}:
+            side, options = branches(kink)
+            hull = {self.new: Interval(np.min(self.lower), np.max(self.upper))}
+            for option in options:
+                if all(enclose(side * (option - other), hull).low >= 0 for other in options):
+                    return option
+        return kink
 
 
 def change_of(forward: sympy.Expr, old: sympy.Symbol, lower: Array, upper: Array) -> Change | None:
@@ -67,13 +78,22 @@ def change_of(forward: sympy.Expr, old: sympy.Symbol, lower: Array, upper: Array
     start = hull.low if np.isfinite(hull.low) else min(hull.high, 1.0) - 2.0
     probes = start + np.array([0.2, 0.5, 0.9]) * min(hull.high - start, 2.0)
     for inverse in _inverses(forward, old, new):
-        change = Change(old, new, forward, inverse, low, high)
+        change = Change(old, new, forward, _divided_out(inverse, new), low, high)
         try:
             if np.allclose(change.undo(change.apply(probes)), probes, rtol=1e-9, atol=1e-12):
                 return change
         except KeyError:  # SymPy found an inverse in terms of functions that backends lack.
             continue
     return None
+
+
+def _divided_out(expr: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
+    """Write u / (1 − u) as 1 / (1 − u) − 1, whose range and curvature can be read off."""
+    top, bottom = sympy.fraction(expr)
+    if not all(part.has(variable) and is_affine(part, (variable,)) for part in (top, bottom)):
+        return expr
+    quotient = derivative(top, variable) / derivative(bottom, variable)
+    return quotient + (top - quotient * bottom).subs(variable, 0) / bottom
 
 
 def _root_changes_sign(forward: sympy.Expr, old: sympy.Symbol, hull: Interval) -> bool:

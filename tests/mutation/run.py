@@ -42,10 +42,13 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
-PROVER = "tests/language/algebra"
+PROVER = ["tests/language/algebra/test_curvature.py"]
 TARGETS = {
-    "screenlang/_algebra/curvature.py": [f"{PROVER}/test_curvature.py"],
-    "screenlang/_algebra/intervals.py": [f"{PROVER}/test_curvature.py"],
+    "screenlang/_algebra/box.py": PROVER,
+    "screenlang/_algebra/curvature.py": PROVER,
+    "screenlang/_algebra/hessians.py": PROVER,
+    "screenlang/_algebra/orders.py": PROVER,
+    "screenlang/_algebra/intervals.py": ["tests/language/algebra/test_intervals.py"],
 }
 PYTEST = ["-x", "-q", "--assert=plain", "-p", "no:cacheprovider", "-p", "no:faulthandler"]
 EVERY_TEST = None
