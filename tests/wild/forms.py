@@ -16,7 +16,7 @@ NUMPY = SimpleNamespace(
     maximum=np.maximum,
     minimum=np.minimum,
     norm=lambda *parts: functools.reduce(np.hypot, parts),
-    log_sum_exp=lambda *parts: np.log(sum(map(np.exp, parts))),
+    log_sum_exp=np.logaddexp,
     x_log_x=lambda x: x * np.log(x),
     cobb_douglas=lambda x, z: x**0.25 * z**0.5,
 )

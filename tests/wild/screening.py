@@ -123,7 +123,7 @@ class Economy:
             return sl.Each(lambda t, y: compare(side(t, y), sense, size * level))
 
         def end(values):
-            return values[0] if np.ptp(np.nan_to_num(values)) == 0 else lambda t: values
+            return values[0] if (values == values[0]).all() else lambda t: values
 
         ends = [bounds * self.units for bounds in (self.lower, self.upper)]
         return sl.Screening(

@@ -28,6 +28,24 @@ SPECIAL: Operations = {
 KINKS = (sympy.Max, sympy.Min, sympy.Abs)
 SOFTNESS = sympy.Symbol("softness", positive=True)
 
+
+class _LogSumExp(sympy.Function):
+    """log(Σ exp(u)), as it is evaluated: written out, it would overflow past u = 709."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.exp(self.args[argindex - 1] - self)
+
+    @classmethod
+    def of(cls, inner: sympy.Expr) -> sympy.Expr:
+        """Return log(inner), in this form if it can be."""
+        terms = [
+            t.as_independent(*t.free_symbols, as_Add=False) for t in sympy.Add.make_args(inner)
+        ]
+        if not all(c.is_positive and (u == 1 or isinstance(u, sympy.exp)) for c, u in terms):
+            return sympy.log(inner)
+        return cls(*(sympy.log(c) + (0 if u == 1 else u.exp) for c, u in terms))
+
+
 ARITHMETIC: Operations = {
     sympy.Add: lambda *terms: functools.reduce(operator.add, terms),
     sympy.Mul: lambda *factors: functools.reduce(operator.mul, factors),
@@ -40,6 +58,7 @@ NUMPY: Operations = {
     sympy.Pow: lambda base, exponent: np.asarray(base) ** exponent,
     sympy.Max: lambda *args: functools.reduce(np.maximum, args),
     sympy.Min: lambda *args: functools.reduce(np.minimum, args),
+    _LogSumExp: lambda *args: functools.reduce(np.logaddexp, args),
     sympy.Abs: np.abs,
     sympy.sign: np.sign,
     sympy.Heaviside: np.heaviside,
@@ -223,6 +242,7 @@ class _Plan(NamedTuple):
 def _plan(expr: sympy.Expr, variables: tuple[sympy.Symbol, ...], order: int) -> _Plan:
     """Lay out the derivatives once: on a few types, walking SymPy's tree outweighs the sums."""
     wanted = {}
+    expr = expr.replace(sympy.log, _LogSumExp.of) if expr.has(sympy.exp) else expr
     for at in itertools.combinations_with_replacement(range(len(variables)), order):
         if (part := functools.reduce(derivative, (variables[k] for k in at), expr)) != 0:
             wanted[at] = part

@@ -24,7 +24,7 @@ from screenlang_backends.runtime.records import Array
 from .lagrangian import ROUNDING, Lagrangian, Local, participation_prices
 
 _ROUNDS = 12
-_DUST = 1e-9  # A multiplier that a step would cut to this share of itself is dropped.
+_DUST = 1e-8  # A multiplier that matters this little is dropped once it starts to shrink.
 
 
 def repairs(lagrangian: Lagrangian, softness: float) -> Iterator[tuple[Lagrangian, Array]]:
@@ -102,7 +102,9 @@ def _step(
         np.repeat([c.equality for c in statement.each], size).astype(bool),
         np.array([c.equality for c in statement.average], bool),
     ]
-    changed[np.where(signed, changed, np.abs(changed)) < _DUST * np.abs(values)] = 0.0
+    worth = np.abs(values) * np.where(np.isfinite(lengths), lengths, 0.0)
+    least = np.where(worth < _DUST * worth.max(initial=0.0), 0.9, _DUST) * np.abs(values)
+    changed[np.where(signed, changed, np.abs(changed)) < least] = 0.0
     flow, each, average = np.split(changed, np.cumsum([len(answer.flow), answer.each.size]))
     answer = replace(answer, flow=flow, each=each.reshape(-1, size), average=average)
     # Only curvature takes up a slope by moving the point.

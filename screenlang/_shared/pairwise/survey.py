@@ -61,9 +61,19 @@ def survey(problem: PairwiseProblem) -> Survey:
         touching = 1e-3 * np.minimum(margin, abs(start)) + 1e-20 * margin
         start = np.where(start - lower < touching, lower + margin, start)
         start = np.where(upper - start < touching, upper - margin, start)
+        start = _off_corners(problem, start, margin)
         money = _money(problem, start, unit, emphasis)
     floor = max(1e-4 * min(money), 1e-12 * max(money))
     return Survey(start, unit, max(money), floor, bool(escaped.any()))
+
+
+def _off_corners(problem: PairwiseProblem, start: Array, margin: Array) -> Array:
+    """Move a start from where a function has no slope, as a norm has none at zero."""
+    types = np.arange(problem.size)
+    own = (problem.surplus, *(r.formula for r in problem.each + problem.average))
+    smooth = [np.isfinite(f.at(types).gradient(start)).all(axis=1) for f in own]
+    moved = start + np.minimum(margin, (problem.upper - start) / 2)
+    return np.where(np.all(smooth, axis=0, keepdims=True).T, start, moved)
 
 
 def _typical(values: Array, emphasis: Array) -> Array:
@@ -147,6 +157,14 @@ def _search(
         breach[wins] = new_breach[wins]
         value[wins] = new_value[wins]
 
+    def retreat(axes: slice) -> None:
+        """Take back a move that made no difference, as of a variable that the others dragged."""
+        trial = y.copy()
+        trial[:, axes] = anchor[:, axes]
+        new_breach, new_value = score(trial)
+        idle = (new_breach <= breach) & (new_value >= value - 1e-15 * np.abs(value))
+        y[idle], breach[idle], value[idle] = trial[idle], new_breach[idle], new_value[idle]
+
     singles = [slice(k, k + 1) for k in range(y.shape[1]) if only in (None, k)]
     for sweep in range(6):
         before = y.copy()
@@ -155,8 +173,12 @@ def _search(
                 consider(axes, rungs[:, None, None])
             for stride in 10.0 ** (0.5 ** np.arange(8)):
                 consider(axes, np.multiply.outer([1 / stride, stride], (y - anchor)[:, axes]))
+            for single in singles if axes == slice(None) else ():
+                retreat(single)
         if len(singles) == 1 or np.allclose(y - anchor, before - anchor, rtol=0.1, atol=0):
             break
+    for single in singles:
+        retreat(single)
     # Rounding alone can make the last digits of an anchor look worth moving.
     return np.where(np.abs(y - anchor) > 1e-12 * np.abs(anchor), y, anchor)
 
