@@ -74,7 +74,7 @@ class _Prover:
         if expr.is_Pow and not self._box.used(expr.exp):
             plain = both(self._box.range(expr.exp).low == 1, lambda: self.convex(expr.base, sign))
             return plain | self._orders.convex(expr, sign)
-        if isinstance(expr, sympy.Mul | sympy.Pow | sympy.exp | sympy.log):
+        if isinstance(expr, sympy.Mul | sympy.Pow | sympy.log):
             return self._orders.convex(expr, sign)
         return self._composition(expr, sign)
 

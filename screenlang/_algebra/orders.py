@@ -85,7 +85,7 @@ class Orders:
     def _power(self, expr: sympy.Expr, sign: int) -> Any:
         if not (expr.is_Pow or isinstance(expr, sympy.exp)):
             return np.inf
-        base, exponent = expr.as_base_exp() if isinstance(expr, sympy.exp) else expr.args
+        base, exponent = expr.as_base_exp()
         if self._box.used(exponent):
             return np.where(self._convex(exponent * sympy.log(base), sign), 0.0, np.inf)
         p = self._box.range(exponent).low

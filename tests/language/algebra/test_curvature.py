@@ -12,7 +12,9 @@ import sympy
 from sympy import Rational, atan, cos, cosh, exp, log, sin, sinh, sqrt, tan, tanh
 
 from screenlang._algebra import curvature, hessians, orders
+from screenlang._algebra.box import Box
 from screenlang._algebra.curvature import Curvature
+from screenlang._algebra.intervals import Interval
 from screenlang_backends.formulas.formula import Column, Formula
 
 x, z, a, b, p, q, r = sympy.symbols("x z a b p q r", real=True)
@@ -106,7 +108,7 @@ def within(t, low, high):
 # An expression, then conditions under which it must be proved convex, and proved concave.
 RULES = {
     "weights": (
-        a * exp(x) + b * Max(z, 0),
+        a * exp(x) + b * Max(z, 0) + Min(a, b),
         lambda t: (t.a >= 0) & (t.b >= 0),
         lambda t: (t.a <= 0) & (t.b <= 0),
     ),
@@ -212,6 +214,11 @@ RULES = {
         lambda t: (t.b >= 0) & (t.b <= 2 * t.a),
         lambda t: (t.b <= 0) & (t.b >= 2 * t.a),
     ),
+    "partial substitution": (
+        3 * x**4 + x**2 * z**2 + 3 * z**4 + x**p,
+        lambda t: t.positive & (t.p >= 1),
+        None,
+    ),
     "falling substitution": (
         (log(x) + p) ** 2 + b * (log(x) + p) * z + z**2,
         lambda t: t.positive & (t.high <= 1) & (t.p <= 0) & (t.b <= 0),
@@ -282,7 +289,13 @@ def test_each_rule_proves_something_that_no_other_does(
         (-sin(x), (0, 3)),
         (x**2 + sin(x), ALL),
         (sqrt(1 + (exp(x) - 5) ** 2), (np.nextafter(np.log(5), 0), 3)),
-        ((x**49.0 + z**49.0) ** (1 / 49), POSITIVE),
+        (-(x**0.5) * z ** (0.5 + 1e-15), POSITIVE),
+        (1 / (-1 / x - 1 / z), POSITIVE),
+        (x**2 + sin(x) + Max(x, 0), ALL),
+        (x**4 - exp(x) + z**4 - exp(z), (1, 5)),
+        (x**2 + x * z / 2 + cosh(z), ALL),
+        (x * z / 2 + cosh(x) + cosh(z), ALL),
+        ((x + x**2) ** 2 + (x + x**2) * z + z**2, POSITIVE),
         (x**4 + x**2 * (3 * exp(z) - 3) / 2 + (exp(z) - 1) ** 2, POSITIVE),
         ((x - 3 * z) ** 2 / 7 + x * z - x**2 / 14 - 9 * z**2 / 14 - 4 * x * z / 7, ALL),
     ],
@@ -314,12 +327,55 @@ def test_convex_functions_are_recognised(expr, box):
         (x ** (1 - 1e-12), POSITIVE),
         (x ** Rational(3, 2) / z, POSITIVE),
         (sqrt(x**2 + z), POSITIVE),
+        (sqrt(x**2 + exp(-800) * z), POSITIVE),
+        ((-(x**2) - exp(-800) * sqrt(z)) ** 2, POSITIVE),
+        (x**4 + x**2 * z**2 + z**4 + x**3, ALL),
         (x**-2 + x**2, ALL),
         (-((x**2 + x**4) ** QUARTER), (-0.1, 0.1)),
     ],
 )
 def test_what_is_not_convex_is_not_proved_so(expr, box):
     assert not proved(expr, box)
+
+
+BUMP = x**2 + x**4  # It touches zero from above at x = 0.
+
+
+@pytest.mark.parametrize(
+    ("expr", "box", "expected"),
+    [
+        (1 / (BUMP + 1), ALL, True),
+        (1 / (-BUMP - 1), ALL, True),
+        (1 / x, POSITIVE, True),
+        (1 / x, NEGATIVE, True),
+        (1 / sinh(x), POSITIVE, True),
+        (1 / -(x + x**3), NEGATIVE, True),
+        (1 / (1 - x**2), (-1, 1), True),
+        (log(1 - x**2), ALL, True),
+        (sqrt(1 - x**2), ALL, True),
+        ((x + x**3) ** 3, ALL, True),
+        (BUMP**1.5, ALL, True),
+        (tan(x), (-1, 1), True),
+        (1 / x, ALL, False),
+        (1 / BUMP, ALL, False),
+        (1 / -BUMP, ALL, False),
+        (1 / (1 - x**2), ALL, False),
+        (1 / (x**2 * z + x**4), (-1, 1), False),
+        (1 / (x**2 + exp(z) * x**4), ALL, False),
+        (sqrt(BUMP), ALL, False),
+        (log(BUMP), ALL, False),
+        ((x**2 - 1) ** 1.5, ALL, False),
+        (sqrt(x**3 + z**3), ALL, False),
+        (sqrt(-(sin(x) ** 2) - 1), ALL, False),
+        (sqrt(x**3 - 1), (-1, 1), False),
+        ((x**2 - 4) ** z, (1, 3), False),
+        (tan(x), (1, 2), False),
+    ],
+)
+def test_a_hessian_is_believed_only_without_poles_cusps_and_gaps(expr, box, expected):
+    sides = Box(dict.fromkeys((x, z), Interval(*np.array(box, float))), {})
+    unbroken = hessians.unbroken(expr, sides, lambda inner, sign: proved(inner, box, sign))
+    assert unbroken == expected
 
 
 def random_expression(rng, depth):

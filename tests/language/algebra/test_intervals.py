@@ -68,6 +68,9 @@ def test_an_operation_is_enclosed_tightly(expr):
         (x**p, {"x": (-1, 2), "p": 0.0}, (1, 1)),
         (x**p, {"x": (-1, 2), "p": np.array([1.0, 2.0])}, ([-1, 0], [2, 4])),
         (x**z, {"x": ([-2, 1], [-1, 1]), "z": ([3, 1], [3, 2])}, ([-8, 1], [-1, 1])),
+        (x**z, {"x": ([2, 0], [2, 1]), "z": ([3, -1], [3, 1])}, ([8, 0], [8, INF])),
+        (x**z, {"x": ([2, 0], [2, 1]), "z": ([3, 0], [3, 1])}, ([8, 0], [8, 1])),
+        (1 / x, {"x": (0, 0)}, (np.finfo(float).max, INF)),
     ],
 )
 def test_endless_and_exact_cases(expr, known, expected):
@@ -118,11 +121,13 @@ def test_factoring_tightens_an_enclosure_and_keeps_the_function():
     "expr",
     [
         x**9 - 1,
+        x**-9 - 1,
+        x ** sympy.Rational(3, 2) - x,
         sympy.exp(2 * x) - 1,
         x**2 - 0.5 * x,
-        sum(x**k * z**k + 2 * x**k for k in range(1, 12)),
+        sum(x**j * z**k for j in range(1, 6) for k in range(1, 6)),
     ],
-    ids=["high power", "function", "float", "long"],
+    ids=["high power", "high negative power", "root", "function", "float", "long"],
 )
 def test_what_could_take_long_is_not_factored(expr):
     assert factored(expr) == expr
