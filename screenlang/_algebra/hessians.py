@@ -79,8 +79,9 @@ def _semidefinite(entries: dict[tuple[int, int], Interval], size: int) -> Any:
                 worst[..., a, b] = worst[..., b, a] = (low + high) / 2
                 worst[..., [a, b], [a, b]] -= np.asarray((high - low) / 2)[..., None]
         # Scaling to a unit diagonal makes the rounding allowance independent of units.
-        root = np.sqrt(np.maximum(np.abs(np.einsum("...aa->...a", worst)), 1e-150))
+        diagonal = np.einsum("...aa->...a", worst)
+        root = np.sqrt(np.maximum(diagonal, 1e-150))
         worst = worst / root[..., None] / root[..., None, :]
-    finite = np.isfinite(worst).all(axis=(-1, -2))
-    worst = np.where(finite[..., None, None], worst, 0.0)
-    return finite & (np.linalg.eigvalsh(worst)[..., 0] >= -1e-14 * size)
+    possible = np.isfinite(worst).all(axis=(-1, -2)) & (diagonal >= 0).all(axis=-1)
+    worst = np.where(possible[..., None, None], worst, 0.0)
+    return possible & (np.linalg.eigvalsh(worst)[..., 0] >= -1e-14 * size)

@@ -327,6 +327,8 @@ def test_convex_functions_are_recognised(expr, box):
         (x ** (1 - 1e-12), POSITIVE),
         (x ** Rational(3, 2) / z, POSITIVE),
         (sqrt(x**2 + z), POSITIVE),
+        (x**2 + 3 * sin(x), NEGATIVE),
+        (x**2 + 1e-200 * x * z - 1e-190 * z**2, ALL),
         (sqrt(x**2 + exp(-800) * z), POSITIVE),
         ((-(x**2) - exp(-800) * sqrt(z)) ** 2, POSITIVE),
         (x**4 + x**2 * z**2 + z**4 + x**3, ALL),

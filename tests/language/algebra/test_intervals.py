@@ -122,7 +122,7 @@ def test_factoring_tightens_an_enclosure_and_keeps_the_function():
     [
         x**9 - 1,
         x**-9 - 1,
-        x ** sympy.Rational(3, 2) - x,
+        x ** sympy.Rational(3, 2) - sympy.sqrt(x),
         sympy.exp(2 * x) - 1,
         x**2 - 0.5 * x,
         sum(x**j * z**k for j in range(1, 6) for k in range(1, 6)),
