@@ -403,3 +403,10 @@ def test_random_proofs_survive_sampling(seed):
         if expr.free_symbols and not expr.has(sympy.zoo, sympy.nan, sympy.I, sympy.re):
             proofs += np.sum(sound_proofs(rng, expr, random_types(rng, 30), hessians=False))
     assert proofs > 30
+
+
+def test_a_hessian_that_overflows_proves_nothing():
+    variables = (x, z, a)
+    expr = 1e200 * (x * z + z * a + a * x)
+    ends = np.ones((1, 3))
+    assert not Curvature(Formula(expr, variables, {}), -ends, ends, np.arange(1)).convex(expr)
