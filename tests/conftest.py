@@ -1,4 +1,5 @@
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -28,6 +29,16 @@ def example():
     from screenlang._files.model_files import load, locate
 
     return lambda name, **parameters: load(locate(name), parameters)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The clock of every deadline. It stands still until a test sets ``clock.now``."""
+    from screenlang_backends.runtime import deadline
+
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(deadline, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+    return clock
 
 
 @pytest.fixture(autouse=True)

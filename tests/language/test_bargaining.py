@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import screenlang as sl
+from checking import assert_refuses, solved
 from screenlang_backends.registry import BACKENDS
 
 
@@ -52,11 +53,10 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_every_backend_finds_the_closed_form(case, backend):
     build, wage = CASES[case]
-    try:
-        solution = build().solve(backend)
-    except sl.BackendError as refusal:
-        assert backend.endswith(("highs", "ipopt", "pounce"))
-        pytest.skip(str(refusal).split(". ")[0])
+    if backend.endswith("highs"):  # The objective has logarithms.
+        assert_refuses(build(), backend, "HiGHS takes only")
+        return
+    solution = solved(build(), backend)
     assert solution.status == "optimal"
     assert solution.values["wage"] == approx(wage, abs=1e-7 if backend == "interior" else 3e-4)
 

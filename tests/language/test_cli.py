@@ -1,10 +1,15 @@
+import io
 import json
+import os
+import stat
+import sys
 
 import pandas as pd
 import pytest
 
 from screenlang._cli.commands import main
 from screenlang._files.model_files import examples
+from screenlang._files.writing import replacing
 
 MODEL = """\
 import pandas as pd
@@ -102,3 +107,59 @@ def test_bad_input_exits_with_2_and_no_traceback(run, arguments, source, message
     assert code == 2
     assert message in err
     assert "Traceback" not in err
+
+
+def under(encoding, monkeypatch, *arguments):
+    """Return the bytes that a command sends to a file, where the console has this encoding."""
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
+        assert main(arguments) == 0
+    stream.flush()
+    return stream.buffer.getvalue()
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437", "cp932", "ascii"])
+def test_a_saved_example_is_the_example_on_any_console(monkeypatch, encoding):
+    for name, path in examples().items():
+        assert under(encoding, monkeypatch, "examples", name) == path.read_bytes()
+        assert name.encode() in under(encoding, monkeypatch, "examples")
+
+
+def test_names_that_the_console_lacks_are_escaped_there_and_whole_in_files(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "r.csv").write_text("who,Łódź,Café\nΩmega,3,1\nJosé,1,3\n", encoding="utf-8")
+    match = ("match", "r.csv", "--draw", "1")
+    files = ("--out", "o.csv", "--draw-out", "d.csv", "--report", "p.html")
+    assert rb"\u03a9mega" in under("cp1252", monkeypatch, *match, *files)
+    assert (
+        json.loads(under("cp1252", monkeypatch, *match, "--json"))["assignment"]["Ωmega"] == "Łódź"
+    )
+    for name in files[1::2]:
+        assert "Łódź" in (tmp_path / name).read_text(encoding="utf-8")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="its files have no modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440])
+def test_replaced_files_keep_their_modes(run, tmp_path, mode):
+    files = {"--out": "t.csv", "--plot": "t.svg", "--report": "t.html"}
+    for name in files.values():
+        (tmp_path / name).touch()
+        (tmp_path / name).chmod(mode)
+    assert run("solve", "mine.py", *(word for pair in files.items() for word in pair))[0] == 0
+    for name in files.values():
+        found = (tmp_path / name).stat()
+        assert (stat.S_IMODE(found.st_mode), found.st_size > 0) == (mode, True)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="its files have no modes")
+def test_a_private_file_is_private_while_written_and_a_new_one_follows_the_umask(tmp_path):
+    path, before = tmp_path / "t.csv", os.umask(0o022)
+    try:
+        with replacing(path):
+            pass
+        assert stat.S_IMODE(path.stat().st_mode) == 0o644
+        path.chmod(0o600)
+        with replacing(path) as scratch:
+            assert stat.S_IMODE(scratch.stat().st_mode) == 0o600
+    finally:
+        os.umask(before)

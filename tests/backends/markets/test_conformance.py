@@ -1,4 +1,4 @@
-"""Every backend, on every market that it accepts, gives the same answer and the same prices."""
+"""Every backend but HiGHS takes every market, and gives the same answer and the same prices."""
 
 import functools
 
@@ -7,16 +7,14 @@ import numpy as np
 import pytest
 from pytest import approx
 
-import checking
 import screenlang as sl
+from checking import assert_refuses, solved
 from market_cases import MARKETS, market
 from market_oracle import capacities, optimum, utilities
 from screenlang_backends.registry import BACKENDS
 
-NAMES = [backend.name for backend in BACKENDS["markets"]]
-
-
-solved = functools.partial(checking.solved, may_refuse=("highs", "ipopt", "pounce"))
+REFUSING = ["cvxpy:highs", "pyomo:highs"]
+NAMES = [backend.name for backend in BACKENDS["markets"] if backend.name not in REFUSING]
 
 
 @functools.cache
@@ -47,6 +45,12 @@ def assert_optimal(solution, case, n):
 @pytest.mark.parametrize("case", MARKETS)
 def test_small_markets_reach_the_same_optimum(case, backend):
     assert_optimal(solved(market(case, 6), backend), case, 6)
+
+
+@pytest.mark.parametrize("backend", REFUSING)
+@pytest.mark.parametrize("case", MARKETS)
+def test_highs_refuses_every_market(case, backend):
+    assert_refuses(market(case, 6), backend, "HiGHS")
 
 
 @pytest.mark.parametrize("backend", ["interior", "pdhg"])

@@ -1,21 +1,16 @@
-"""Every backend agrees with the single linear program in plain SciPy."""
-
-import functools
+"""Every backend takes every model, and agrees with the single linear program in plain SciPy."""
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
-import checking
 import screenlang as sl
+from checking import solved
 from moral_hazard_cases import effort, random_model, single_program
 from screenlang_backends.registry import BACKENDS
 
 NAMES = [backend.name for backend in BACKENDS["moral hazard"]]
-
-
-solved = functools.partial(checking.solved, may_refuse=("ipopt", "pounce"))
 
 
 def assert_matches(model, backend, expected):

@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 import screenlang as sl
+from checking import assert_refuses, solved
 from projection_cases import CURVED, all_pairs, random_arguments, saddle, square
 from screenlang_backends.registry import BACKENDS
 
@@ -21,14 +22,19 @@ def test_random_models_reach_the_same_optimum(backend, seed):
     if backend != "interior":
         arguments["gradient_weight"] += 0.1
     model = sl.Projection(**arguments)
-    expected = all_pairs(**arguments)
-    if reason := model.backends().set_index("backend").reason[backend]:
-        assert backend.endswith(("ipopt", "pounce")) or ("highs" in backend and arguments["b"])
-        pytest.skip(reason)
-    solution = model.solve(backend)
+    if backend.endswith("highs") and arguments["b"]:
+        assert_refuses(model, backend, "HiGHS takes only linear constraints")
+        return
+    solution, expected = solved(model, backend), all_pairs(**arguments)
     assert solution.status == "optimal"
     assert solution.objective == approx(expected, rel=1e-5, abs=1e-8)
     assert solution.certificate.bound <= expected * (1 + 1e-6) + 1e-8
+
+
+@pytest.mark.parametrize("weight", ["value_weight", "gradient_weight"])
+def test_dykstra_refuses_a_weight_of_zero(weight):
+    model = sl.Projection(points=square(2), target=saddle, **{weight: np.array([1, 0, 1, 1])})
+    assert_refuses(model, "dykstra", f"{weight} has a zero")
 
 
 def test_dykstra_keeps_only_neighbours_on_a_line():

@@ -1,4 +1,4 @@
-"""Every backend, on every model that it accepts, gives the same answer and the same multipliers."""
+"""Every backend, on every model that it must take, gives the same answer and multipliers."""
 
 import functools
 
@@ -6,17 +6,35 @@ import numpy as np
 import pytest
 from pytest import approx
 
-import checking
 import screenlang as sl
+from checking import ABSENT, assert_refuses, solved
 from screening_cases import CONVEX, KINKED, NONCONVEX, line, with_constraints
 from screenlang_backends.registry import BACKENDS
 
 NAMES = [backend.name for backend in BACKENDS["screening"]]
 
+LINEAR = {"bundling", "unit demand", "thin tails", "no trade"}
+BEYOND_QUADRATIC = {
+    *("tax", "quartic cost", "exponential cost", "norm cost", "entropy cost", "roots", "logs"),
+    *("Cobb-Douglas", "disc", "convex mimicking", "curved cap", *NONCONVEX),
+}
 
-solved = functools.partial(
-    checking.solved, may_refuse=tuple(name for name in NAMES if name != "interior")
-)
+
+def refusal(case, backend):
+    """Return words from the reason why the backend must refuse the case, if it must."""
+    if backend == "simplex" and case not in LINEAR:
+        return "only linear models"
+    if backend.startswith("cvxpy") and case in NONCONVEX | KINKED:
+        return "only convex models"
+    if backend.startswith(("pdhg", "pyomo")) and case in KINKED:
+        return "needs smooth functions"
+    if backend.endswith("highs") and case in BEYOND_QUADRATIC:
+        return "HiGHS takes only linear constraints"
+    return None
+
+
+def pairings(cases):
+    return [(case, backend) for case in cases for backend in NAMES if not refusal(case, backend)]
 
 
 @functools.cache
@@ -25,8 +43,7 @@ def reference(case):
     return CONVEX[case](4).to_cvxpy().solve(solver="CLARABEL")
 
 
-@pytest.mark.parametrize("backend", NAMES)
-@pytest.mark.parametrize("case", CONVEX)
+@pytest.mark.parametrize(("case", "backend"), pairings(CONVEX))
 def test_convex_models_reach_the_same_optimum(case, backend):
     solution = solved(CONVEX[case](4), backend)
     assert (solution.status, solution.backend) == ("optimal", backend)
@@ -35,8 +52,7 @@ def test_convex_models_reach_the_same_optimum(case, backend):
     assert (solution.binding.multiplier > 0).all()
 
 
-@pytest.mark.parametrize("backend", NAMES)
-@pytest.mark.parametrize("case", [*NONCONVEX, *KINKED])
+@pytest.mark.parametrize(("case", "backend"), pairings(NONCONVEX | KINKED))
 def test_other_models_are_only_stationary(case, backend):
     solution = solved((NONCONVEX | KINKED)[case](4), backend)
     assert (solution.status, solution.certificate.gap) == ("stationary", None)
@@ -50,7 +66,7 @@ LIMITS = {
     "slack": (sl.Average(lambda t, y: y.x) <= 9, 0.0),
     "low target": (sl.Average(lambda t, y: y.x) == 1.5, 0.5),
     "high target": (sl.Average(lambda t, y: y.x) == 2.5, -0.5),
-    "cap": (sl.Each(lambda t, y: 2 * y.x <= 4), [0, 0.25]),
+    "plain cap": (sl.Each(lambda t, y: 2 * y.x <= 4), [0, 0.25]),
     "floor": (sl.Each(lambda t, y: y.x >= 1.5), [0.25, 0]),
     "pinned": (sl.Each(lambda t, y: y.x == 0.5 * t.a + 0.5), [-0.25, 0.5]),
     "curved cap": (sl.Each(lambda t, y: y.x**2 <= 4), [0, 0.125]),
@@ -60,17 +76,29 @@ LIMITS = {
 }
 
 
-@pytest.mark.parametrize("backend", NAMES)
-@pytest.mark.parametrize("name", LIMITS)
-def test_a_multiplier_is_the_gain_from_relaxing_its_constraint(name, backend):
-    limit, expected = LIMITS[name]
-    model = line(
+def limited(name):
+    return line(
         [2.0, 3.0],
         allocation={"x": sl.Real(0), "z": sl.Real(0), "w": sl.Real()},
         cost=lambda t, y: (y.x**2 + y.w**2) / 2 + y.z,
-        constraints=with_constraints(limit),
+        constraints=with_constraints(LIMITS[name][0]),
     )
-    solution = solved(model, backend)
+
+
+@pytest.mark.parametrize(("name", "backend"), pairings(LIMITS))
+def test_a_multiplier_is_the_gain_from_relaxing_its_constraint(name, backend):
+    solution, expected = solved(limited(name), backend), LIMITS[name][1]
     assert np.asarray(solution.multipliers[2]) == approx(expected, abs=1e-4)
     assert solution.multipliers[1].tolist() == approx([1, 0], abs=1e-4)
     assert solution.binding.to_numpy() == approx(np.array([[1, 0, 0.5]]), abs=1e-4)
+
+
+@pytest.mark.parametrize("case", [*CONVEX, *NONCONVEX, *KINKED, "curved cap"])
+def test_exactly_the_unsuitable_backends_refuse_and_say_why(case):
+    model = limited(case) if case == "curved cap" else (CONVEX | NONCONVEX | KINKED)[case](4)
+    table = model.backends().set_index("backend")
+    for backend in NAMES:
+        reason = refusal(case, backend)
+        assert table.usable[backend] == (not reason and not ABSENT.get(backend))
+        if reason:
+            assert_refuses(model, backend, reason)

@@ -6,19 +6,35 @@ import pytest
 from pytest import approx
 
 import screenlang as sl
+from checking import assert_refuses, solved
 from screenlang_backends.families.wages.splines import SplineProgram
 from screenlang_backends.registry import BACKENDS
 from wage_cases import CASES, FREE, holmstrom, mixture
 
+SHAPES = {"free form": FREE, "spline": sl.Spline(1, minimum=0)}
+
+
+def refusal(shape, backend):
+    """Return words from the reason why the backend must refuse the shape of wage, if it must."""
+    wanted = "spline" if backend.startswith(("homotopy", "pyomo")) else "free form"
+    if shape != wanted:
+        return f"{wanted.replace(' ', '-')} wage"
+    # A root makes the free form a quadratic program in utilities, which HiGHS takes.
+    return "HiGHS" if backend == "pyomo:highs" else None
+
 
 @pytest.mark.parametrize("backend", [backend.name for backend in BACKENDS["wages"]])
-def test_each_backend_reaches_the_closed_form_or_says_why_not(backend):
-    spline = backend.startswith(("homotopy", "pyomo"))
-    model = holmstrom(sl.Spline(1, minimum=0) if spline else FREE, target_action=0.5)
-    if reason := model.backends().set_index("backend").reason[backend]:
-        assert backend.endswith(("ipopt", "pounce")) or "highs" in backend
-        pytest.skip(reason)
-    assert model.solve(backend).objective == approx(3 / 16, abs=1e-6)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_each_backend_reaches_the_closed_form_or_says_why_not(shape, backend):
+    model = holmstrom(SHAPES[shape], target_action=0.5)
+    if reason := refusal(shape, backend):
+        assert_refuses(model, backend, reason)
+    else:
+        assert solved(model, backend).objective == approx(3 / 16, abs=1e-6)
+
+
+def test_highs_refuses_a_logarithmic_utility():
+    assert_refuses(mixture(), "cvxpy:highs", "HiGHS takes only")
 
 
 @pytest.mark.parametrize("name", [n for n in CASES if n not in ("not separable", "power density")])

@@ -54,6 +54,27 @@ def test_a_dask_cluster_gives_the_same_table():
         assert_right(client.get_executor())
 
 
+@pytest.mark.parametrize("early", [True, False])
+def test_a_sweep_outlives_its_dask_client(caplog, early):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        executor = client.get_executor()
+        honest, futures = executor.submit, []
+
+        def submit(*call):
+            futures.append(honest(*call))
+            if len(futures) == len(TOPS):
+                client.close()
+            return futures[-1]
+
+        executor.submit = submit
+        if early:
+            client.close()
+        assert_right(executor)
+    assert "goes on with local processes" in caplog.text
+
+
 def test_failing_points_are_recorded():
     builds = [
         lambda: 1 / 0,
