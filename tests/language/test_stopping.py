@@ -15,9 +15,10 @@ from moral_hazard_cases import effort
 from projection_cases import saddle, square
 from screening_cases import line
 from screenlang_backends.engines.pairwise import interior
-from screenlang_backends.reference import pyomo_terms
+from screenlang_backends.reference import attempts, cvxpy_solvers, pyomo_terms
 from screenlang_backends.registry import Backend
 from screenlang_backends.runtime.deadline import require_time, time_left
+from screenlang_backends.runtime.isolation import already_isolated, isolated
 from screenlang_backends.runtime.records import Answer
 from wage_cases import holmstrom
 
@@ -116,13 +117,35 @@ def test_the_multipliers_for_a_users_backend_get_only_the_time_that_it_left(monk
 
 
 @pytest.mark.parametrize(("seconds", "limits"), [(30, [20]), (60, [])])
-@pytest.mark.parametrize("solver", ["clarabel", "scs", "highs"])
+@pytest.mark.parametrize("solver", ["clarabel", "scs"])
 def test_a_solver_gets_only_the_time_that_cvxpy_left(
     monkeypatch, clock, solver_calls, solver, seconds, limits
 ):
     takes(monkeypatch, clock, seconds, SolvingChain, "apply")
     line(3).solve(f"cvxpy:{solver}", time_limit=50, strict=False)
     assert [v for call in solver_calls for k, v in call.items() if "time_limit" in k] == limits
+
+
+def test_a_long_solve_in_highs_ends_in_a_child(monkeypatch, clock, solver_calls):
+    monkeypatch.setattr(cvxpy_solvers, "_DEAF_SECONDS", 0)
+    monkeypatch.setattr(cvxpy_solvers, "allowance", lambda seconds: seconds)
+    children = takes(monkeypatch, clock, 0, cvxpy_solvers, "isolated")
+    solution = line([2.0, 3.0]).solve("cvxpy:highs")
+    assert (solution.objective, len(solver_calls), len(children)) == (pytest.approx(2.5), 1, 1)
+
+
+@pytest.mark.parametrize("solver", ["ecos", "scs"])
+def test_a_market_of_140_goes_to_a_child_unless_it_is_in_one(monkeypatch, solver):
+    require(f"cvxpy:{solver}")
+    monkeypatch.setattr(attempts, "isolated", lambda *_: Answer(native_status="in a child"))
+    monkeypatch.setattr(cvxpy_solvers, "run", lambda *_: ("here", 0))
+    for inside, where in [(False, "in a child"), (True, "here")]:
+        monkeypatch.setattr(attempts, "already_isolated", lambda inside=inside: inside)
+        assert market("1LF", 140).solve(f"cvxpy:{solver}", strict=False).native_status == where
+
+
+def test_only_a_child_counts_as_isolated():
+    assert (already_isolated(), isolated(already_isolated, ())) == (False, True)
 
 
 def test_building_a_pyomo_model_stops_at_the_limit(monkeypatch, clock):
@@ -148,7 +171,7 @@ def test_ecos_gets_only_the_steps_that_fit_and_is_not_restarted_late(monkeypatch
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
-@pytest.mark.parametrize(("solver", "size"), [("ecos", 140), ("scs", 60)])
+@pytest.mark.parametrize(("solver", "size"), [("ecos", 70), ("scs", 60)])
 def test_ctrl_c_inside_a_solver_that_catches_it_ends_the_solve(monkeypatch, solver, size):
     require(f"cvxpy:{solver}")
     honest, calls, over = SolvingChain.solve_via_data, [], threading.Event()

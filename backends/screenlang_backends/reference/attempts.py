@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from screenlang_backends.runtime.deadline import abandonable, require_time, within
-from screenlang_backends.runtime.isolation import Stopped, isolated
+from screenlang_backends.runtime.isolation import Stopped, already_isolated, isolated
 from screenlang_backends.runtime.records import Answer, Control
 
 # A solve with more constraints than this takes seconds, and cannot be interrupted in process.
-_ISOLATE_ABOVE, _ISOLATE_HIGHS_ABOVE = 20_000, 1_000
+_ISOLATE_ABOVE = {"clarabel": 20_000, "highs": 1_000}
+_ISOLATE_OTHERS_ABOVE = 5_000
 # HiGHS's quadratic solver fails erratically, and another setting often gets through.
 _MARGINS = {"scs": (1e-2, 1e-4), "highs": (1e-3, 1e-6, 1.0)}
 
@@ -22,7 +23,8 @@ def attempts(
 ) -> Iterator[Answer]:
     """Yield ``attempt(problem, solver, accuracy, seconds)`` for each accuracy in turn."""
     margins = _MARGINS.get(solver, (1e-3, 1e-6))
-    isolate = constraints > (_ISOLATE_HIGHS_ABOVE if solver == "highs" else _ISOLATE_ABOVE)
+    large = constraints > _ISOLATE_ABOVE.get(solver, _ISOLATE_OTHERS_ABOVE)
+    isolate = large and not already_isolated()
     for accuracy in dict.fromkeys(max(control.tol * margin, 1e-13) for margin in margins):
         arguments = (problem, solver, accuracy, control.allowance)
         answer = Answer(native_status="time limit")

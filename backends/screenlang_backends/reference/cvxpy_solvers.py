@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+import math
 import operator
 import signal
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
@@ -17,10 +20,12 @@ from screenlang_backends.runtime.deadline import (
     time_left,
     within,
 )
+from screenlang_backends.runtime.isolation import Stopped, already_isolated, isolated
 from screenlang_backends.runtime.threads import taking_turns, without_warnings
 
 _TIME_OPTIONS = {"clarabel": "time_limit", "highs": "time_limit", "scs": "time_limit_secs"}
 _ECOS_INTERRUPTED, _ECOS_CLOSE = -4, 10
+_DEAF_SECONDS = 1.0
 
 
 def unsupported(problem: Any, solver: str) -> str | None:
@@ -43,6 +48,8 @@ def run(problem: Any, solver: str, accuracy: float, seconds: float) -> tuple[str
             _run(problem, solver, _options(problem, solver, accuracy))
         except cp.SolverError:
             return "solver error", 0
+        except Stopped as stop:
+            return str(stop), 0
         return problem.status, max(int(problem.solver_stats.num_iters or 0), 0)
     return "time limit", 0
 
@@ -51,14 +58,15 @@ def _run(problem: Any, solver: str, options: dict[str, Any]) -> None:
     require_time()
     data, chain, back = problem.get_problem_data(solver.upper(), solver_opts=options)
 
-    def solve(data: Any, **changes: Any) -> Any:
+    def solve(data: Any, seconds: float = math.inf, **changes: Any) -> Any:
         require_time()
         if solver in _TIME_OPTIONS:
-            changes[_TIME_OPTIONS[solver]] = allowance()
+            changes[_TIME_OPTIONS[solver]] = allowance(seconds)
         return chain.solve_via_data(problem, data, solver_opts=options | changes)
 
-    drive: Any = {"ecos": _ecos, "scs": _scs}.get(solver, operator.call)
-    raw = drive(solve, data)
+    highs = functools.partial(_highs, (chain.solver, data, options))
+    drivers: dict[str, Any] = {"ecos": _ecos, "scs": _scs, "highs": highs}
+    raw = drivers.get(solver, operator.call)(solve, data)
     try:
         problem.unpack_results(raw, chain, back)
     except ValueError as error:  # cvxpy's way of reporting a status that it does not know.
@@ -76,6 +84,24 @@ def _options(problem: Any, solver: str, accuracy: float) -> dict[str, Any]:
         size = sum(variable.size for variable in problem.variables())
         return highs_options(accuracy, problem.objective.expr.is_pwl(), size)
     return dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
+
+
+def _highs(call: tuple[Any, ...], solve: Callable[..., Any], data: Any) -> Any:
+    """HiGHS cannot hear Ctrl-C, so a solve that turns out long starts again in a child."""
+    raw = solve(data, math.inf if already_isolated() else _DEAF_SECONDS)
+    if raw["model_status"] != "kTimeLimit" or time_left() <= 0:
+        return raw
+    return isolated(_highs_in_child, call)
+
+
+def _highs_in_child(interface: Any, data: Any, options: dict[str, Any]) -> Any:
+    def plain(record: Any) -> Any:  # HiGHS's own records cannot be pickled.
+        fields = {name: getattr(record, name) for name in dir(record) if not name.startswith("_")}
+        kept = {k: v for k, v in fields.items() if isinstance(v, int | float | list)}
+        return SimpleNamespace(**kept)
+
+    raw = interface.solve_via_data(data, False, False, options | {"time_limit": allowance()})
+    return raw | {name: plain(raw[name]) for name in ("solution", "basis", "info")}
 
 
 def _catching_ctrl_c(call: Callable[[], Any], key: str, interrupted: Any) -> Any:

@@ -21,6 +21,7 @@ import psutil
 from .deadline import overdue, time_left, within
 
 _START_UP = 120.0  # Seconds that a child may take to load its call.
+_MARK = "SCREENLANG_ISOLATED"
 
 
 class Stopped(Exception):
@@ -29,6 +30,11 @@ class Stopped(Exception):
     def __init__(self, reason: str, detail: str = "") -> None:
         super().__init__(f"{reason} {detail}".strip())
         self.reason = reason
+
+
+def already_isolated() -> bool:
+    """Say whether a parent is watching this process, so that a child of its own gains nothing."""
+    return _MARK in os.environ
 
 
 def isolated(
@@ -121,5 +127,6 @@ def _serve(mailbox: Path) -> None:
 
 
 if __name__ == "__main__":
+    os.environ[_MARK] = "1"
     end_with(int(sys.argv[2]))
     _serve(Path(sys.argv[1]))
