@@ -39,7 +39,7 @@ _DERIVATIVES: dict[Any, Callable[[Any, Any], tuple[Any, Any]]] = {
     np.tanh: lambda x, f: (1 - f**2, -2 * f * (1 - f**2)),
     **special.DERIVATIVES,
 }
-KINKED = (np.maximum, np.minimum, np.fmax, np.fmin, np.absolute, np.fabs)
+KINKED = (np.maximum, np.minimum, np.fmax, np.fmin, np.absolute, np.fabs, np.hypot)
 
 
 def _plus(a: Any, b: Any) -> Any:
@@ -136,6 +136,14 @@ def _absolute(x: Jet) -> Jet:
     return x.chain(rounded, x.value / rounded, (width / rounded) ** 2 / rounded)
 
 
+def _norm(a: Any, b: Any) -> Jet:
+    """Round off the tip of the cone, as ``_absolute`` does its corner."""
+    jets = [x for x in (a, b) if isinstance(x, Jet)]
+    width = jets[0].softness * sum(np.nanmean(np.abs(x.gradient).sum(axis=0)) for x in jets)
+    squares: Any = _add(_add(np.square(a), np.square(b)), width**2 if width > 0 else 0.0)
+    return np.sqrt(squares)
+
+
 def _extreme(sign: float) -> Callable[[Any, Any], Any]:
     def rule(a: Any, b: Any) -> Any:
         return _multiply(0.5, _add(_add(a, b), _multiply(sign, _absolute(np.subtract(a, b)))))
@@ -159,7 +167,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.divide: lambda a, b: _multiply(a, np.reciprocal(b if isinstance(b, Jet) else b * 1.0)),
     np.power: _power,
     np.float_power: _power,
-    np.hypot: lambda a, b: np.sqrt(np.add(np.square(a), np.square(b))),
+    np.hypot: _norm,
     np.logaddexp: _log_add_exp,
     np.absolute: _absolute,
     np.fabs: _absolute,

@@ -43,10 +43,11 @@ class Change:
         """Express ``expr`` in the new variable."""
         expr = expr.xreplace({self.forward: self.new}).xreplace({self.old: self.inverse})
         expr = expr.replace(lambda part: isinstance(part, KINKS), self._settled)
-        return expr.replace(
+        expr = expr.replace(
             lambda part: isinstance(part, sympy.exp) and part.has(sympy.log),
             lambda part: sympy.expand_power_exp(sympy.exp(sympy.expand_mul(part.exp))),
         )
+        return expr.replace(lambda part: part.is_Pow and part.exp.is_Float, _with_whole_exponent)
 
     def _settled(self, kink: sympy.Expr) -> sympy.Expr:
         """Return the branch that a kink takes throughout the bounds, as |u²| does, or the kink."""
@@ -75,16 +76,35 @@ def change_of(forward: sympy.Expr, old: sympy.Symbol, lower: Array, upper: Array
     if not (low <= high).all() or _root_changes_sign(forward, old, hull):
         return None
     new = sympy.Symbol(f"z{old.name}", **{"positive" if (low >= 0).all() else "real": True})
-    start = hull.low if np.isfinite(hull.low) else min(hull.high, 1.0) - 2.0
-    probes = start + np.array([0.2, 0.5, 0.9]) * min(hull.high - start, 2.0)
+    probes = _probes(forward, old, hull)
     for inverse in _inverses(forward, old, new):
         change = Change(old, new, forward, _divided_out(inverse, new), low, high)
         try:
-            if np.allclose(change.undo(change.apply(probes)), probes, rtol=1e-9, atol=1e-12):
+            if np.allclose(
+                change.undo(change.apply(probes)), probes, rtol=1e-9, atol=1e-12 * np.ptp(probes)
+            ):
                 return change
         except KeyError:  # SymPy found an inverse in terms of functions that backends lack.
             continue
     return None
+
+
+def _probes(forward: sympy.Expr, old: sympy.Symbol, hull: Interval) -> Array:
+    """Return points to test an inverse on, in units where ``forward`` tells them apart."""
+    for width in 2 * 1e3 ** np.array([0, -1, 1, -2, 2, -3, 3, 0.0]):
+        start = hull.low if np.isfinite(hull.low) else min(hull.high, width / 2) - width
+        probes = start + np.array([0.2, 0.5, 0.9]) * min(hull.high - start, width)
+        with np.errstate(all="ignore"):
+            values = interpret(forward, {old: probes})
+        if (np.abs(np.diff(values)) > 1e-5 * np.abs(values[1:])).all() and values.all():
+            break
+    return probes
+
+
+def _with_whole_exponent(power: sympy.Expr) -> sympy.Expr:
+    """Undo the rounding in an exponent such as k · (1 / k), from a unit that cancels."""
+    whole = round(float(power.exp))
+    return power.base**whole if abs(power.exp - whole) < 1e-15 * abs(whole) else power
 
 
 def _divided_out(expr: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:

@@ -9,13 +9,13 @@ import itertools
 import logging
 import re
 import unicodedata
-import warnings
 import zipfile
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from screenlang._core.errors import ModelError, quoted
+from screenlang_backends.runtime.threads import without_warnings
 
 MOST_BYTES, MOST_CELLS = 200_000_000, 10_000_000
 
@@ -162,8 +162,8 @@ def _workbook(path: Path, data: bytes, sheet: str | None) -> Rows:
     import openpyxl
 
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They concern styles and extensions.
+        # openpyxl's warnings concern styles and extensions.
+        with zipfile.ZipFile(io.BytesIO(data)) as archive, without_warnings():
             unpacked = sum(part.file_size for part in archive.infolist())
             _within(path, unpacked, MOST_BYTES, "bytes, unpacked")
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)

@@ -49,6 +49,10 @@ TARGETS = {
     "screenlang/_algebra/hessians.py": PROVER,
     "screenlang/_algebra/orders.py": PROVER,
     "screenlang/_algebra/intervals.py": ["tests/language/algebra/test_intervals.py"],
+    **{
+        f"screenlang/_shared/pairwise/{name}.py": ["tests/language/screening/test_check_terms.py"]
+        for name in ("check", "bound", "lagrangian")
+    },
 }
 PYTEST = ["-x", "-q", "--assert=plain", "-p", "no:cacheprovider", "-p", "no:faulthandler"]
 EVERY_TEST = None

@@ -23,12 +23,14 @@ class Truth(NamedTuple):
     """``verdict`` is "optimal", "infeasible", "unbounded", or "unknown" if the oracle failed.
 
     The best objective is within ``error`` of ``objective``. ``sense`` is −1 for a minimum.
+    ``scale`` is the largest yardstick that a certificate could fairly use.
     """
 
     verdict: str
     objective: float = math.nan
     error: float = 0.0
     sense: int = 1
+    scale: float = math.inf
 
 
 def trial(family, seed):
@@ -50,7 +52,7 @@ def trial(family, seed):
 
 def _grade(solution, truth):
     certificate = solution.certificate
-    slack = truth.error + 3e-6 * certificate.scale
+    slack = truth.error + 3e-6 * min(certificate.scale, truth.scale)
     if certificate.bound is not None:
         beaten = truth.sense * (truth.objective - certificate.bound) > slack
         if beaten or truth.verdict == "unbounded":

@@ -166,7 +166,11 @@ class Economy:
         if np.abs(levels.value[self.weights > 1e-2]).max() > 1e5:
             return Truth("unknown")
         value = float(profit.value)
-        return Truth("optimal", self.money * value, 2e-6 * self.money * (1 + abs(value)))
+        size = 1 + self.weights @ (np.abs(utility.value) + np.abs(rent.value)) + abs(value)
+        error = 2e-6 * (1 + abs(value))
+        return Truth(
+            "optimal", self.money * value, self.money * error, scale=10 * self.money * size
+        )
 
 
 def case(seed):

@@ -135,7 +135,7 @@ class Screening(Program[ScreeningSolution], Model[ScreeningSolution]):
             )
         elif compiled.perturbed:
             lines.append(
-                "Utility has the form x·y + f(x)g(y), with g convex. The answer is certified as "
+                "Utility has the form x*y + f(x)*g(y), with g convex. The answer is certified as "
                 "globally optimal where each type's Lagrangian can be shown to peak there."
             )
         else:

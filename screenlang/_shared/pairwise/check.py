@@ -13,10 +13,11 @@ from screenlang_backends.runtime.records import Array
 from screenlang_backends.runtime.stopping import or_infinite
 
 from .bound import Bound, upper_bound
-from .compile import Compiled, varying_part
+from .compile import Compiled
 from .lagrangian import Lagrangian, participation_prices
 from .perturbed import tangents_bound
 from .statement import Condition, Statement
+from .survey import varying_part
 
 
 @dataclass(frozen=True)

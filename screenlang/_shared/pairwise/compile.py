@@ -26,7 +26,7 @@ from .convexity import linearise, obstacle, rewritten, smooth_epigraph
 from .pairs import characteristics
 from .perturbed import has_perturbed_form
 from .statement import Statement
-from .survey import Survey, survey
+from .survey import Survey, survey, varying_part
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,11 +133,6 @@ class Compiled:
         )
 
 
-def varying_part(formula: Formula) -> sympy.Expr:
-    """Drop the terms that no allocation can change."""
-    return formula.expr.as_independent(*formula.variables, as_Add=True)[1]
-
-
 def compile_statement(statement: Statement) -> Compiled:
     """Compile, unless a sweep's last model differs only in its weights, which no proof rests on."""
     if (kept := shelf.get()) is None:
@@ -195,7 +190,7 @@ def _compile(statement: Statement) -> Compiled:
     why_not = obstacle(problem)
     if why_not and (linear := linearise(problem, gain)) and obstacle(linear[0]) is None:
         problem, changes, found = _in_reach(problem, gain, *linear)
-        why_not = None
+        found, why_not = _representable(problem, changes, found), None
     else:
         found = survey(problem)
     problem = replace(problem, start=found.start, convex=why_not is None)
@@ -216,6 +211,16 @@ def _in_reach(
         if rescaled and obstacle(rescaled[0]) is None:
             return *rescaled, survey(rescaled[0])
     return changed, changes, found
+
+
+def _representable(problem: PairwiseProblem, changes: dict[int, Change], found: Survey) -> Survey:
+    """Shrink a unit that would overflow in the user's variable, as a logarithm's of 1,000 does."""
+    start, unit = found.start.copy(), found.unit.copy()
+    for k, change in changes.items():
+        lower, upper = problem.lower[:, k], problem.upper[:, k]
+        if np.isinf(upper).all() and np.isinf(change.undo(start[:, k] + unit[k])).all():
+            start[:, k], unit[k] = np.maximum(lower, 0.0) + 0.25, 1.0
+    return replace(found, start=start, unit=unit)
 
 
 def _as_bounds(statement: Statement, each: Restriction, lower: Array, upper: Array) -> bool:

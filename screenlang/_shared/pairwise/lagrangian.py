@@ -72,10 +72,13 @@ class Lagrangian:
         statement, answer = self._statement, self.answer
         size, width = point.shape
         totals = [np.zeros((*[width] * axes, size)) for axes in (0, 1, 2, 1)]
+        own = np.zeros(width)
         for term, weight in self._parts:
             jet = self.jet(term, point, slice(None), None, softness)
             for k, part in _weighted(jet, weight):
                 totals[k] += np.where(weight != 0, part, 0.0)
+            if term is statement.surplus and jet.gross is not None:
+                own = np.nan_to_num(jet.gross).max(axis=1)
         step = max(1, 2_000_000 // width**2)
         for begin in range(0, len(answer.flow), step):
             assert statement.gain is not None
@@ -86,7 +89,10 @@ class Lagrangian:
                 _add_by_owner(totals[k], part, owner)
         value, gradient, hessian, gross = (np.moveaxis(total, -1, 0) for total in totals)
         gradient[(self.lower == self.upper) & ~np.isfinite(gradient)] = 0.0
-        return Local(value, gradient, hessian, gross)
+        # Vast multipliers that cancel must not bury the surplus's own slope in their rounding.
+        return Local(
+            value, gradient, hessian, np.minimum(gross, np.where(own > 0, 1e3 * own, np.inf))
+        )
 
     def derivatives(self, point: Array, softness: float = 0.0) -> tuple[Array, Array, Array]:
         return self.at(point, softness)[:3]

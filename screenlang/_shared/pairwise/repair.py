@@ -47,12 +47,12 @@ def repairs(lagrangian: Lagrangian, softness: float) -> Iterator[tuple[Lagrangia
 def _onto_kinks(lagrangian: Lagrangian, softness: float) -> Array:
     """Find each type's place on its rounded kinks, which Newton's method would leap over."""
     origin = point = lagrangian.point
-    box = np.clip([origin - 1e-3, origin + 1e-3], *lagrangian.inside)
+    low, high = (np.clip(origin + side, *lagrangian.inside) for side in (-1e-3, 1e-3))
     for soft in softness * 10.0 ** np.arange(3, -1, -1):
         top = np.full(len(point), -np.inf)
         start = origin + (point - origin) / 10
         for trial, value, _ in climb(
-            partial(lagrangian.derivatives, softness=soft), start, *box, 8
+            partial(lagrangian.derivatives, softness=soft), start, low, high, 8
         ):
             point = np.where((value > top)[:, None], trial, point)
             top = np.fmax(top, value)

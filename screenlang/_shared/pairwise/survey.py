@@ -12,6 +12,7 @@ import numpy as np
 import sympy
 
 from screenlang_backends.engines.pairwise.problem import PairwiseProblem
+from screenlang_backends.formulas.formula import Formula
 from screenlang_backends.runtime.records import Array
 
 _LADDER = np.r_[0.0, np.outer(10.0 ** np.arange(-24, 25, 2), [1, -1]).ravel()]
@@ -86,16 +87,31 @@ def _score(problem: PairwiseProblem, restricted: bool) -> Score:
     """Rank allocations by their breach, with an ``Average`` read as ``Each``, then by surplus."""
     types = np.arange(problem.size)
     surplus = problem.surplus.at(types)
+    gross = problem.surplus.using(_gross(varying_part(problem.surplus))).at(types)
     limits = [(r.formula.at(types), r.equality) for r in problem.each + problem.average]
 
     def score(y: Array) -> tuple[Array, Array]:
         value = surplus.value(y)
+        # Where terms cancel, their rounding alone would draw the search far out.
+        value = np.where(np.isfinite(value), value - 1e-14 * gross.value(y), value)
         breach = np.where(np.isfinite(value) | (value > 0), 0.0, np.inf)
         for limit, equality in limits if restricted else ():
             breach += abs(limit.value(y)) if equality else np.maximum(limit.value(y), 0)
         return np.where(np.isnan(breach), np.inf, breach), value
 
     return score
+
+
+def varying_part(formula: Formula) -> sympy.Expr:
+    """Drop the terms that no allocation can change."""
+    return formula.expr.as_independent(*formula.variables, as_Add=True)[1]
+
+
+def _gross(expr: sympy.Expr) -> sympy.Expr:
+    """Return the size that sums and products would have if nothing in them cancelled."""
+    if expr.is_Add or expr.is_Mul:
+        return expr.func(*map(_gross, expr.args), evaluate=False)
+    return abs(expr) if expr.is_Number else sympy.Abs(expr, evaluate=False)
 
 
 def _entangled(problem: PairwiseProblem) -> bool:

@@ -20,6 +20,7 @@ COSTS = {
     "each type's own norm": lambda t, y: (y.x ** (1 + t.a) + y.z ** (1 + t.a)) ** (1 / (1 + t.a)),
     "power of a norm": lambda t, y: np.hypot(t.a * y.x, y.x + y.z) ** 3,
     "powers": lambda t, y: (t.a * y.x + y.z / t.b) ** 2 + (t.b * y.x) ** 1.5,
+    "cube of a sum": lambda t, y: (t.a * y.x + y.z) ** 3,
     "log-sum-exp": lambda t, y: np.log(1 + t.b * np.exp(t.a * y.x) + np.exp(y.x + 2 * y.z)),
     "quadratic": lambda t, y: y.x**2 + t.b * y.x * y.z + y.z**2,
     "kinks": lambda t, y: np.maximum(y.x, y.z) ** 2 + np.maximum(y.x - 1, 0),

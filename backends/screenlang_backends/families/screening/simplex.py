@@ -45,7 +45,9 @@ class _Relaxation:
         self.problem = problem
         self._highs = highspy.Highs()
         none = np.empty(0, np.int64)
-        for name, value in (highs_options(1e-9, True, 0) | {"output_flag": False}).items():
+        for name, value in (
+            highs_options(1e-9, True, 0) | {"output_flag": False, "presolve": "off"}
+        ).items():
             self._highs.setOptionValue(name, value)
         lower = np.where(np.isinf(problem.lower), -_FAR, problem.lower).ravel()
         upper = np.where(np.isinf(problem.upper), _FAR, problem.upper).ravel()
@@ -82,12 +84,15 @@ class _Relaxation:
         cost = size * np.r_[-gains, problem.rent_weight * weights]
         highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         while True:
-            highs.setOptionValue("time_limit", highs.getRunTime() + max(control.remaining, 0.0))
+            highs.setOptionValue("time_limit", highs.getRunTime() + min(control.allowance, 0.5))
             highs.run()
             steps += max(highs.getInfo().simplex_iteration_count, 0)
             if control.expired:
                 return Answer(native_status="time limit", iterations=steps)
-            if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+            status = highs.getModelStatus()
+            if status == highspy.HighsModelStatus.kTimeLimit:
+                continue  # It runs half a second at a time, so that Ctrl-C is heard.
+            if status != highspy.HighsModelStatus.kOptimal:
                 return Answer(native_status=highs.modelStatusToString(status), iterations=steps)
             found = highs.getSolution()
             x = np.array(found.col_value)
