@@ -24,7 +24,7 @@ RISING = [
     lambda f, y, c: c * f.exp(y),
     lambda f, y, c: c * y,
     lambda f, y, c: c * y + 3 * f.maximum(y - c, 0),
-    lambda f, y, c: 0 * y,
+    lambda f, y, c: 0.0,
 ]
 ON_LINES = [lambda f, y, c: y**2 / 2 + c * f.abs(y - 0.5), lambda f, y, c: c * (y - 0.3) ** 2]
 JOINT = [

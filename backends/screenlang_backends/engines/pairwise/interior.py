@@ -74,7 +74,9 @@ def _follow(
         )
         if status or best.worth_offering(goal, control.tol):
             yield best.answer(status or "converged", iteration)
-            goal = max(min(goal, best.error) / 100, 1e-15)
+            if best.error < 1e-15:  # No later point on this path can be closer.
+                break
+            goal = min(goal, best.error) / 100
         if status:
             # Where a weightless type nears a bound with an endless slope, the imbalance never
             # falls, though the last menu may be exact.
