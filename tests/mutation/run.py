@@ -43,6 +43,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 PROVER = ["tests/language/algebra/test_curvature.py"]
+PAIRWISE = [f"tests/language/screening/test_check_{part}.py" for part in ("sums", "terms")]
 TARGETS = {
     "screenlang/_algebra/box.py": PROVER,
     "screenlang/_algebra/curvature.py": PROVER,
@@ -50,8 +51,8 @@ TARGETS = {
     "screenlang/_algebra/orders.py": PROVER,
     "screenlang/_algebra/intervals.py": ["tests/language/algebra/test_intervals.py"],
     **{
-        f"screenlang/_shared/pairwise/{name}.py": ["tests/language/screening/test_check_terms.py"]
-        for name in ("check", "bound", "lagrangian")
+        f"screenlang/_shared/pairwise/{name}.py": PAIRWISE
+        for name in ("check", "bound", "lagrangian", "stationarity")
     },
 }
 PYTEST = ["-x", "-q", "--assert=plain", "-p", "no:cacheprovider", "-p", "no:faulthandler"]

@@ -167,7 +167,9 @@ class Economy:
             return Truth("unknown")
         value = float(profit.value)
         size = 1 + self.weights @ (np.abs(utility.value) + np.abs(rent.value)) + abs(value)
-        error = 2e-6 * (1 + abs(value))
+        # The solver cannot place a type of tiny weight, whose stakes may yet be large.
+        stakes = self.weights * (np.abs(utility.value) + np.abs(rent.value))
+        error = 2e-6 * (1 + abs(value)) + stakes[self.weights < 1e-6].sum()
         return Truth(
             "optimal", self.money * value, self.money * error, scale=10 * self.money * size
         )

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from screenlang._core.errors import counted
-from screenlang._shared.pairwise.check import incentive_slack
 from screenlang._shared.pairwise.lagrangian import Lagrangian, participation_prices
 from screenlang._shared.pairwise.program import Outcome
 from screenlang._shared.pairwise.statement import Statement
+from screenlang._shared.pairwise.stationarity import incentive_slack
 from screenlang_backends.runtime.records import Array, Index
 
 from .offers import number_offers

@@ -7,66 +7,40 @@ level, and only a slope that is lost in the rounding of its own terms counts as 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 
-from screenlang._algebra.concave import climb
-from screenlang_backends.engines.pairwise.problem import PairwiseAnswer
-from screenlang_backends.runtime.deadline import overdue
+from screenlang._algebra.concave import newton_step
 from screenlang_backends.runtime.records import Array
 
-from .compile import Compiled
-from .lagrangian import ROUNDING, Lagrangian, Local, participation_prices
-from .repair import repairs
+from .lagrangian import Lagrangian, Local, participation_prices
 
-_LATE_STEPS = 12
-
-
-class Bound(NamedTuple):
-    """``answer`` has the multipliers, and ``points`` each type's point of tangency."""
-
-    value: float
-    answer: PairwiseAnswer
-    points: Array
+# A sum this small, against the size of its terms, cannot be told from zero.
+ROUNDING = 1e-13
 
 
-def upper_bound(
-    compiled: Compiled,
-    answer: PairwiseAnswer,
-    goal: float,
-    accuracy: float,
-    tol: float,
-    surplus: bool = True,
-) -> Bound:
-    """Return the first bound that is down to ``goal``, or else the least. It may be infinite.
+class Ceiling:
+    """A bound that falls as tangents are offered. ``points`` has each type's best so far."""
 
-    Each is worked out to within ``accuracy``. ``tol`` sets how finely a repair rounds kinks.
-    Without the ``surplus``, a negative bound proves that the constraints cannot all hold.
-    """
-    softness = float(np.clip(tol / 100, 1e-11, 1e-6))
-    best = Bound(np.inf, answer, answer.allocation)
-    for lagrangian, start, soft in _candidates(Lagrangian(compiled, answer, surplus), softness):
-        if np.isfinite(rents := _from_rents(lagrangian)):
-            ceiling, points = _from_allocations(lagrangian, start, soft, goal - rents, accuracy)
-            if ceiling + rents < best.value:
-                best = Bound(ceiling + rents, lagrangian.answer, points * compiled.survey.unit)
-        if best.value <= goal or overdue():
-            break
-    return best
+    def __init__(self, lagrangian: Lagrangian) -> None:
+        self.lagrangian, self.points = lagrangian, lagrangian.point
+        self.from_rents = _from_rents(lagrangian)
+        self._by_type = np.full(len(self.points), np.inf)
 
+    @property
+    def value(self) -> float:
+        return float(self._by_type.sum()) + self.from_rents
 
-def _candidates(given: Lagrangian, softness: float) -> Iterator[tuple[Lagrangian, Array, Array]]:
-    """Yield multipliers as given, as repaired, and without the pairs, with where to look."""
-    ladder = 10.0 ** -np.arange(4, 12) if given.kinked else np.zeros(1)
-    yield given, given.point, ladder
-    for repaired, point in repairs(given, softness * given.kinked):
-        yield repaired, point, np.array([softness * given.kinked])
-    if given.answer.flow.any():
-        alone = replace(given.answer, flow=0 * given.answer.flow)
-        yield Lagrangian(given.compiled, alone, given.has_surplus), given.point, ladder
+    def offer(self, point: Array, local: Local, softness: float) -> Array:
+        """Try the tangents at a point, and return each type's value there."""
+        exact = self.lagrangian.values(point) if softness else local.value
+        slope = net_slope(self.lagrangian, point, local, softness)
+        rise = np.abs(slope) * np.where(slope == 0, 0.0, self.lagrangian.room(point, slope))
+        # Rounding a kink lifts the tangent by no more than it lowers the value.
+        bound = exact + np.abs(exact - local.value) + rise.sum(axis=1)
+        lower = np.isfinite(bound) & (bound < self._by_type)
+        self._by_type = np.where(lower, bound, self._by_type)
+        self.points = np.where(lower[:, None], point, self.points)
+        return exact
 
 
 def _from_rents(lagrangian: Lagrangian) -> float:
@@ -82,55 +56,23 @@ def _from_rents(lagrangian: Lagrangian) -> float:
     return float(-prices[counted] @ compiled.natural.outside[counted])
 
 
-def _from_allocations(
-    lagrangian: Lagrangian, origin: Array, ladder: Array, goal: float, accuracy: float
-) -> tuple[float, Array]:
-    """Climb each type's Lagrangian. Return the sum of the lowest tangents, and their points."""
-    highest, attained = np.full(len(origin), np.inf), np.full(len(origin), -np.inf)
-    point = touching = origin
-    late = 0
-    for softness in ladder:
-        top = np.full(len(point), -np.inf)
-        for trial, local in _trials(lagrangian, point, softness):
-            point = np.where((local.value > top)[:, None], trial, point)
-            top = np.fmax(top, local.value)
-            exact = lagrangian.values(trial) if softness else local.value
-            # Rounding a kink lifts the tangent by no more than it lowers the value.
-            lift = np.abs(exact - local.value)
-            bound = exact + lift + _rise(lagrangian, trial, local, softness)
-            lower = np.isfinite(bound) & (bound < highest)
-            highest = np.where(lower, bound, highest)
-            touching = np.where(lower[:, None], trial, touching)
-            attained = np.fmax(attained, exact)
-            # A bound that is sure to miss the goal is not worth many steps or digits.
-            miss = attained.sum() - goal
-            late += miss > 0
-            if (
-                np.sum(highest - attained) <= max(accuracy, miss / 10)
-                or late > _LATE_STEPS
-                or overdue()
-            ):
-                return float(highest.sum()), touching
-        # The top lies off a kink in proportion to the softness.
-        point = origin + (point - origin) / 10
-    return float(highest.sum()), touching
+def net_slope(lagrangian: Lagrangian, point: Array, local: Local, softness: float) -> Array:
+    """Return the gradient without its rounding.
 
-
-def _trials(lagrangian: Lagrangian, point: Array, softness: float) -> Iterator[tuple[Array, Local]]:
-    latest: list[Local] = []
-
-    def evaluate(trial: Array) -> tuple[Array, Array, Array]:
-        latest[:] = [lagrangian.at(trial, softness)]
-        return latest[0][:3]
-
-    steps = climb(
-        evaluate, point, *lagrangian.inside, 14 if softness else 40, lambda: 1e-6 * latest[0].gross
-    )
-    for trial, _, _ in steps:
-        yield trial, latest[0]
-
-
-def _rise(lagrangian: Lagrangian, point: Array, local: Local, softness: float) -> Array:
-    """Return how much each type's tangent rises between its point and the bounds."""
-    slope = lagrangian.net_slope(point, local, softness)
-    return np.sum(np.abs(slope) * np.where(slope == 0, 0.0, lagrangian.room(point, slope)), axis=1)
+    The top can lie between two floating-point numbers, so the slope is read a few of them
+    nearer to it. That removes nothing along a ridge, where the Hessian is zero.
+    """
+    slope = local.gradient
+    reach = 2e-15 * (np.abs(point) + 1e-3)
+    reach = np.minimum(reach, softness / 10) if softness else reach
+    hessian = np.nan_to_num(local.hessian, posinf=0.0, neginf=0.0)
+    noise = np.einsum("nab,nb->na", np.abs(hessian), reach)
+    near = (np.abs(slope) <= noise) & (lagrangian.room(point, slope) > reach)
+    rows = np.flatnonzero((near & (np.abs(slope) > ROUNDING * local.gross)).any(axis=1))
+    if len(rows):
+        move = newton_step(slope[rows], hessian[rows], held=~near[rows])
+        move /= np.maximum(np.abs(move / reach[rows]).max(axis=1, keepdims=True), 1.0)
+        slope = slope.copy()
+        slope[rows] += np.einsum("nab,nb->na", hessian[rows], move)
+    level = (np.abs(slope) <= ROUNDING * local.gross) & np.isfinite(slope)
+    return np.where(level, 0.0, slope)

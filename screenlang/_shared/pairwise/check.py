@@ -12,12 +12,13 @@ from screenlang_backends.runtime.deadline import overdue
 from screenlang_backends.runtime.records import Array
 from screenlang_backends.runtime.stopping import or_infinite
 
-from .bound import Bound, upper_bound
+from .bound import Ceiling
 from .compile import Compiled
-from .lagrangian import Lagrangian, participation_prices
 from .perturbed import tangents_bound
 from .statement import Condition, Statement
+from .stationarity import first_order_error
 from .survey import varying_part
+from .tangents import upper_bound
 
 
 @dataclass(frozen=True)
@@ -61,25 +62,26 @@ def check(compiled: Compiled, answer: PairwiseAnswer, tol: float) -> Verdict:
     objective, scale = verdict.objective, verdict.certificate.scale
     if np.isinf(verdict.certificate.violation):
         return verdict
-    bound = gap = residual = None
+    certificate = verdict.certificate
     if not compiled.natural.convex:
-        residual = _first_order_error(compiled, answer, scale, tol) / scale
-    if compiled.natural.convex or (compiled.perturbed and residual is not None and residual <= tol):
-        accuracy = 1e-3 * tol * scale
-        found = upper_bound(compiled, answer, objective + 100 * accuracy, accuracy, tol)
-        if np.isfinite(found.value) and (
-            residual is None or _peaks(compiled, found, objective + tol * scale)
-        ):
-            bound, gap, residual = found.value, abs(found.value - objective) / scale, None
-    certificate = replace(verdict.certificate, bound=bound, gap=gap, residual=residual)
-    return replace(verdict, certificate=certificate)
+        residual = first_order_error(compiled, answer, scale, tol) / scale
+        verdict = replace(verdict, certificate=replace(certificate, residual=residual))
+        if not (compiled.perturbed and residual <= tol):
+            return verdict
+    accuracy = 1e-3 * tol * scale
+    ceiling = upper_bound(compiled, answer, objective + 100 * accuracy, accuracy, tol)
+    gap = abs(ceiling.value - objective) / scale
+    proved = np.isfinite(gap) if compiled.natural.convex else gap <= tol and _peaks(ceiling)
+    if not proved:
+        return verdict
+    return replace(verdict, certificate=replace(certificate, bound=ceiling.value, gap=gap))
 
 
-def _peaks(compiled: Compiled, found: Bound, wanted: float) -> bool:
-    """Say whether a program that is not convex lies under the tangents of a bound worth having."""
-    answer = replace(found.answer, allocation=found.points)
-    close = found.value <= wanted
-    return close and tangents_bound(compiled.natural, answer, answer.each[compiled.kept])
+def _peaks(ceiling: Ceiling) -> bool:
+    """Say whether a program that is not convex lies under a bound's tangents."""
+    compiled, answer = ceiling.lagrangian.compiled, ceiling.lagrangian.answer
+    touching = replace(answer, allocation=ceiling.points * compiled.survey.unit)
+    return tangents_bound(compiled.natural, touching, answer.each[compiled.kept])
 
 
 def money_scale(compiled: Compiled, y: Array, rents: Array) -> float:
@@ -134,28 +136,3 @@ def _breach(compiled: Compiled, condition: Condition, y: Array, average: bool) -
     size = max(statement.weights @ sizes, 1e-4 * compiled.sizes.get(condition.name, 1e-300))
     excess = statement.weights @ excess if average else excess
     return float(np.max(np.abs(excess) if condition.equality else excess) / size)
-
-
-def _first_order_error(
-    compiled: Compiled, answer: PairwiseAnswer, scale: float, tol: float
-) -> float:
-    """Add up the breaches of stationarity and of complementary slackness, in money."""
-    statement, y, rents = compiled.statement, answer.allocation, answer.rents
-    prices = participation_prices(compiled.statement, answer)[0]
-    total = Lagrangian(compiled, answer).first_order_gain(tol, scale)
-    over_outside = np.abs(rents - compiled.natural.outside)
-    total += np.where(prices > 0, prices * over_outside, -prices * scale).sum()
-    total += answer.flow @ np.abs(incentive_slack(statement, answer))
-    for condition, multipliers in zip(statement.each, answer.each, strict=True):
-        total += np.abs(multipliers * statement.per_type(condition.excess, y)).sum()
-    for condition, price in zip(statement.average, answer.average, strict=True):
-        total += abs(price * statement.weights @ statement.per_type(condition.excess, y))
-    return or_infinite(total)
-
-
-def incentive_slack(statement: Statement, answer: PairwiseAnswer) -> Array:
-    """Return what each of the answer's pairs would lose by mimicking."""
-    if statement.gain is None:
-        return np.empty(0)
-    gains = statement.evaluate(statement.gain, answer.allocation, answer.owner, answer.mimicker)
-    return answer.rents[answer.mimicker] - answer.rents[answer.owner] - gains

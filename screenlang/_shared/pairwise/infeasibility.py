@@ -18,9 +18,9 @@ from screenlang_backends.engines.pairwise.problem import (
 from screenlang_backends.formulas.formula import Column, Formula
 from screenlang_backends.runtime.records import Array, Control
 
-from .bound import upper_bound
 from .compile import Compiled
 from .convexity import obstacle, rewritten
+from .tangents import upper_bound
 
 
 def refuse_if_infeasible(compiled: Compiled) -> None:

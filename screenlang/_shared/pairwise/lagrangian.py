@@ -7,12 +7,10 @@ allocation, plus a term in the rents that is at most zero if D*v ≤ rent_weight
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from screenlang._algebra.concave import climb, newton_step
 from screenlang._algebra.jets import KINKED, Jet
 from screenlang._algebra.tape import CHOICE, Term, walk
 from screenlang_backends.engines.pairwise.problem import PairwiseAnswer
@@ -20,9 +18,6 @@ from screenlang_backends.runtime.records import Array, Index
 
 from .compile import Compiled
 from .statement import Statement
-
-# A sum this small, against the size of its terms, cannot be told from zero.
-ROUNDING = 1e-13
 
 
 class Local(NamedTuple):
@@ -127,56 +122,6 @@ class Lagrangian:
     def room(self, point: Array, gradient: Array) -> Array:
         """Return how far each variable could go uphill."""
         return np.where(gradient > 0, self.upper - point, point - self.lower)
-
-    def net_slope(self, point: Array, local: Local, softness: float) -> Array:
-        """Return the gradient without its rounding.
-
-        The top can lie between two floating-point numbers, so the slope is read a few of them
-        nearer to it. That removes nothing along a ridge, where the Hessian is zero.
-        """
-        slope = local.gradient
-        reach = 2e-15 * (np.abs(point) + 1e-3)
-        reach = np.minimum(reach, softness / 10) if softness else reach
-        hessian = np.nan_to_num(local.hessian, posinf=0.0, neginf=0.0)
-        noise = np.einsum("nab,nb->na", np.abs(hessian), reach)
-        near = (np.abs(slope) <= noise) & (self.room(point, slope) > reach)
-        rows = np.flatnonzero((near & (np.abs(slope) > ROUNDING * local.gross)).any(axis=1))
-        if len(rows):
-            move = newton_step(slope[rows], hessian[rows], held=~near[rows])
-            move /= np.maximum(np.abs(move / reach[rows]).max(axis=1, keepdims=True), 1.0)
-            slope = slope.copy()
-            slope[rows] += np.einsum("nab,nb->na", hessian[rows], move)
-        level = (np.abs(slope) <= ROUNDING * local.gross) & np.isfinite(slope)
-        return np.where(level, 0.0, slope)
-
-    def _rounding(self, point: Array, softness: float, tol: float) -> Array:
-        """Return how much each slope changes from one floating-point number to the next.
-
-        Along a ridge that would hide a real slope, so it never exceeds a hundredth of ``tol``.
-        """
-        bends = np.abs(np.einsum("naa->na", self.derivatives(point, softness)[2]))
-        most = 1e-2 * tol * self.compiled.survey.stakes * self._statement.weights[:, None]
-        return np.fmin(bends * 2 * np.spacing(np.abs(point)), most)
-
-    def first_order_gain(self, tol: float, scale: float) -> float:
-        """Return what moving each variable by its range could gain, to first order.
-
-        At a kink the slope jumps, so the least such gain within ``tol`` of the point counts.
-        """
-        point = self.point
-        box = np.maximum(self.inside[0], point - tol), np.minimum(self.inside[1], point + tol)
-        least = np.full(len(point), np.inf)
-        for softness in tol * 10.0 ** -np.arange(1, 5) if self.kinked else [0.0]:
-            trials = climb(partial(self.derivatives, softness=softness), point, *box, 25)
-            for trial, _, gradient in trials:
-                room = np.minimum(self.room(trial, gradient), 1 + np.abs(trial))
-                slope = np.abs(gradient)
-                if self.kinked:
-                    slope = np.maximum(slope - self._rounding(trial, softness, tol), 0.0)
-                least = np.fmin(least, np.sum(slope * room, axis=1))
-                if least.sum() <= 0.1 * tol * scale:
-                    return float(least.sum())
-        return float(least.sum())
 
 
 def _weighted(jet: Jet, weight: Any) -> Iterator[tuple[int, Array]]:

@@ -21,7 +21,8 @@ from screenlang._algebra.concave import climb
 from screenlang_backends.runtime.deadline import overdue
 from screenlang_backends.runtime.records import Array
 
-from .lagrangian import ROUNDING, Lagrangian, Local, participation_prices
+from .bound import ROUNDING, net_slope
+from .lagrangian import Lagrangian, Local, participation_prices
 
 _ROUNDS = 12
 _DUST = 1e-8  # A multiplier that matters this little is dropped once it starts to shrink.
@@ -67,7 +68,7 @@ def _excess(
     A slope towards a bound that is near is that bound's own multiplier, and may stay.
     """
     compiled, answer = lagrangian.compiled, lagrangian.answer
-    slope = lagrangian.net_slope(point, local, softness)
+    slope = net_slope(lagrangian, point, local, softness)
     room = lagrangian.room(point, slope)
     fixed = lagrangian.lower == lagrangian.upper
     held = (np.abs(slope) > 1e-2 * room * local.gross) & (room < 1e-3) | fixed

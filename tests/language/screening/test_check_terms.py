@@ -10,7 +10,6 @@ from pytest import approx
 
 import screenlang as sl
 from screening_cases import line, with_constraints
-from screenlang._shared.pairwise.bound import upper_bound
 from screenlang._shared.pairwise.check import check
 from screenlang_backends.engines.pairwise.problem import PairwiseAnswer
 
@@ -48,49 +47,10 @@ def test_the_best_menu_passes():
 
 
 CAP = sl.Each(lambda t, y: y.x**2 <= 4)
-DOWNWARD = [sl.IC(pairs=lambda i, j: i.a > j.a), sl.IR()]
-LOCAL = [sl.IC(pairs="local"), sl.IR()]
-EARLY = {"rents": (0, 0.9999)}
-
-BREACHES = {
-    "downward incentives": (two, EARLY),
-    "upward incentives": (two, {"rents": (0, 3.0001)}),
-    "incentives by a rule": (lambda: two(constraints=DOWNWARD), EARLY),
-    "listed incentives": (lambda: two(constraints=LOCAL), EARLY),
-    "listed incentives, by the owner's rent": (
-        lambda: two(constraints=LOCAL),
-        {"rents": (1e-4, 1)},
-    ),
-    "ruled incentives, by the owner's rent": (
-        lambda: two(constraints=DOWNWARD),
-        {"rents": (1e-4, 1)},
-    ),
-    "participation": (two, {"rents": (-1e-4, 1 - 1e-4)}),
-    "an outside option": (lambda: two(constraints=[sl.IC(), sl.IR(1e-4)]), {}),
-    "a lower bound": (lambda: two(allocation={"x": sl.Real(1.0001)}), {}),
-    "an upper bound": (lambda: two(allocation={"x": sl.Real(0, 2.9999)}), {}),
-    "Each": (lambda: two(sl.Each(lambda t, y: y.x**2 <= 8.999)), {"each": [0, 0]}),
-    "Each, from below": (lambda: two(sl.Each(lambda t, y: y.x >= 1.0001)), {"each": [0, 0]}),
-    "Each, equal": (lambda: two(sl.Each(lambda t, y: y.x == 2 * t.a - 2.9999)), {"each": [0, 0]}),
-    "Average": (lambda: two(sl.Average(lambda t, y: y.x) <= 1.9999), {"average": [0]}),
-    "Average, from below": (lambda: two(sl.Average(lambda t, y: y.x) >= 2.0001), {"average": [0]}),
-    "Average, equal": (lambda: two(sl.Average(lambda t, y: y.x) == 2.0001), {"average": [0]}),
-    "an allocation that is NaN": (two, {"x": (1, np.nan)}),
-    "a rent that is NaN": (two, {"rents": (0, np.nan)}),
-}
 
 
-@pytest.mark.parametrize("name", BREACHES)
-def test_each_breach_is_seen(name):
-    build, spoiled = BREACHES[name]
-    assert found(build(), **spoiled).violation > 5e-6
-
-
-def test_what_is_not_stated_is_no_breach():
-    assert found(two(constraints=DOWNWARD), rents=(0, 4)).violation == 0
-    assert found(two(constraints=LOCAL)).violation == 0
-    assert found(two().first_best(), rents=(0, 0), down=0).violation == 0
-    assert found(two(sl.Average(lambda t, y: y.x) <= 2), average=[0]).violation == 0
+def test_a_menu_that_beats_the_bound_has_a_gap_too():
+    assert found(two(), rents=(0, 0)).gap == approx(0.5 / 3)
 
 
 def test_a_feasible_menu_that_earns_less_is_refused_under_the_true_bound():
@@ -149,14 +109,6 @@ def test_the_right_multipliers_give_the_optimum_and_no_others_less(name):
         assert bound is None or bound >= best - 1e-9
 
 
-def test_a_rent_that_pays_for_itself_by_a_hair_gives_no_bound(monkeypatch):
-    model = two(rent_weight=1 - 1e-11)
-    with np.errstate(all="ignore"):
-        monkeypatch.setattr("screenlang._shared.pairwise.bound.repairs", lambda *_: ())
-        # All that is left is the bound without the pairs: the first best.
-        assert upper_bound(model._compiled, menu(), 0, 1e-9, 1e-6).value >= 3.25 - 1e-9
-
-
 @pytest.mark.parametrize("slope", [1e-3, 1e-7, 1e-11])
 def test_a_slope_with_no_end_is_never_taken_as_level(slope):
     model = two(
@@ -184,13 +136,6 @@ def test_a_tangent_is_followed_to_the_end_that_it_rises_to(end):
     assert found(model, x=[(1, 0), (3, 0)]).bound >= 2.5001 - 1e-9
 
 
-def test_a_rounded_kink_does_not_lower_the_bound(monkeypatch):
-    build, best, right = SOLVED["kink"]
-    monkeypatch.setattr("screenlang._shared.pairwise.bound.repairs", lambda *_: ())
-    with np.errstate(all="ignore"):
-        assert upper_bound(build()._compiled, menu(**right), 9, 1.0, 1e-6).value >= best
-
-
 def test_a_solvers_slopes_are_repaired():
     # The low type's virtual value equals the cost, so only the multiplier ½ leaves x level.
     model = two(
@@ -202,38 +147,14 @@ def test_a_solvers_slopes_are_repaired():
     assert found(model, **rough).bound == approx(1, abs=1e-7)
 
 
-def wavy(*limits):
+def wavy():
     """The same model within the menu's reach, but one that the prover cannot call convex."""
-    return two(*limits, cost=lambda t, y: y.x**2 / 2 - 50 * np.exp(-50 * (y.x - 7) ** 2))
-
-
-NOT_STATIONARY = {
-    "a slope": ((), {"x": (1, 2.99)}),
-    "a slope down": ((), {"x": (1, 3.01)}),
-    "a rent above a priced outside option": ((), {"rents": (0.01, 1.01)}),
-    "a rent that pays for itself": ((), {"x": (0.9, 3), "rents": (0, 0.9), "down": 0.55}),
-    "a priced pair that is slack": ((), {"rents": (0, 1.01)}),
-    "a priced Each that is slack": (
-        (sl.Each(lambda t, y: y.x**2 <= 9),),
-        {"x": (1, 2), "each": [0, 0.125]},
-    ),
-    "a priced Average that is slack": (
-        (sl.Average(lambda t, y: y.x) <= 2,),
-        {"x": (0.5, 2.5), "rents": (0, 0.5), "average": [0.5]},
-    ),
-}
+    return two(cost=lambda t, y: y.x**2 / 2 - 50 * np.exp(-50 * (y.x - 7) ** 2))
 
 
 def test_without_convexity_the_best_menu_is_only_stationary():
     assert (status(wavy()), found(wavy()).bound) == ("stationary", None)
-
-
-@pytest.mark.parametrize("name", NOT_STATIONARY)
-def test_each_first_order_condition_is_tested(name):
-    limits, spoiled = NOT_STATIONARY[name]
-    certificate = found(wavy(*limits), **spoiled)
-    assert certificate.violation < 1e-12
-    assert certificate.residual > 1e-4
+    assert status(wavy(), x=(1, 2.99)) == "inaccurate"
 
 
 def perturbed(bend):

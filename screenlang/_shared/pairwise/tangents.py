@@ -1,0 +1,89 @@
+"""The search for multipliers and points that give a low bound. Any choice gives a true one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from screenlang._algebra.concave import climb
+from screenlang_backends.engines.pairwise.problem import PairwiseAnswer
+from screenlang_backends.runtime.deadline import overdue
+from screenlang_backends.runtime.records import Array
+from screenlang_backends.runtime.stopping import or_infinite
+
+from .bound import Ceiling
+from .compile import Compiled
+from .lagrangian import Lagrangian, Local
+from .repair import repairs
+
+_LATE_STEPS = 12
+
+
+def upper_bound(
+    compiled: Compiled,
+    answer: PairwiseAnswer,
+    goal: float,
+    accuracy: float,
+    tol: float,
+    surplus: bool = True,
+) -> Ceiling:
+    """Return the first bound that is down to ``goal``, or else the least. It may be infinite.
+
+    Each is worked out to within ``accuracy``. ``tol`` sets how finely a repair rounds kinks.
+    Without the ``surplus``, a negative bound proves that the constraints cannot all hold.
+    """
+    softness = float(np.clip(tol / 100, 1e-11, 1e-6))
+    ceilings = []
+    for lagrangian, start, ladder in _candidates(Lagrangian(compiled, answer, surplus), softness):
+        ceilings.append(ceiling := Ceiling(lagrangian))
+        if np.isfinite(ceiling.from_rents):
+            _lower(ceiling, start, ladder, goal, accuracy)
+        if ceiling.value <= goal or overdue():
+            break
+    return min(ceilings, key=lambda ceiling: or_infinite(ceiling.value))
+
+
+def _candidates(given: Lagrangian, softness: float) -> Iterator[tuple[Lagrangian, Array, Array]]:
+    """Yield multipliers as given, as repaired, and without the pairs, with where to look."""
+    ladder = 10.0 ** -np.arange(4, 12) if given.kinked else np.zeros(1)
+    yield given, given.point, ladder
+    for repaired, point in repairs(given, softness * given.kinked):
+        yield repaired, point, np.array([softness * given.kinked])
+    if given.answer.flow.any():
+        alone = replace(given.answer, flow=0 * given.answer.flow)
+        yield Lagrangian(given.compiled, alone, given.has_surplus), given.point, ladder
+
+
+def _lower(ceiling: Ceiling, origin: Array, ladder: Array, goal: float, accuracy: float) -> None:
+    """Climb each type's Lagrangian, with kinks ever sharper, and offer every tangent."""
+    attained, point, late = np.full(len(origin), -np.inf), origin, 0
+    for softness in ladder:
+        top = np.full(len(point), -np.inf)
+        for trial, local in _trials(ceiling.lagrangian, point, softness):
+            point = np.where((local.value > top)[:, None], trial, point)
+            top = np.fmax(top, local.value)
+            attained = np.fmax(attained, ceiling.offer(trial, local, softness))
+            least = attained.sum() + ceiling.from_rents
+            # A bound that is sure to miss the goal is not worth many steps or digits.
+            late += least > goal
+            close = ceiling.value - least <= max(accuracy, (least - goal) / 10)
+            if close or late > _LATE_STEPS or overdue():
+                return
+        # The top lies off a kink in proportion to the softness.
+        point = origin + (point - origin) / 10
+
+
+def _trials(lagrangian: Lagrangian, point: Array, softness: float) -> Iterator[tuple[Array, Local]]:
+    latest: list[Local] = []
+
+    def evaluate(trial: Array) -> tuple[Array, Array, Array]:
+        latest[:] = [lagrangian.at(trial, softness)]
+        return latest[0][:3]
+
+    steps = climb(
+        evaluate, point, *lagrangian.inside, 14 if softness else 40, lambda: 1e-6 * latest[0].gross
+    )
+    for trial, _, _ in steps:
+        yield trial, latest[0]
