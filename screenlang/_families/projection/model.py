@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from screenlang._core.numbers import real_number
 from screenlang._core.tables import per_row
 from screenlang_backends.families.projection.lift import Lift
 from screenlang_backends.families.projection.problem import ProjectionAnswer, ProjectionProblem
-from screenlang_backends.runtime.records import Answer, Array, Index
+from screenlang_backends.runtime.records import Answer
 
 from .check import check
 from .coupling import Perturbed
@@ -115,19 +114,7 @@ class Projection(Model[ProjectionSolution]):
 
     def _diagnose(self, time_left: float, failed: bool) -> None:
         if failed:
-            refuse_if_infeasible(self._statement, partial(self._highest, seconds=time_left / 2))
-
-    def _highest(self, rows: Index, cap: float, seconds: float) -> Array:
-        """Return the envelope of the upper bounds at some points, or NaN if it is not certified."""
-        problem = self._problem
-        upper = np.minimum(problem.upper[rows], cap)
-        slopes = {
-            "slope_lower": problem.slope_lower[rows],
-            "slope_upper": problem.slope_upper[rows],
-        }
-        under = envelope(problem.points[rows], upper, self._arguments["b"]).replace(**slopes)
-        found = under.solve(time_limit=max(seconds, 0), strict=False, progress=False)
-        return found._values if found.status == "optimal" else np.full(len(rows), np.nan)
+            refuse_if_infeasible(self._statement, time_left)
 
     def _explanation(self) -> list[str]:
         size = len(self._problem.points)

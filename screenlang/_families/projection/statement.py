@@ -43,7 +43,7 @@ class Statement:
         lower, upper = self._bounds(given, target)
         box = self._slope_bounds(given)
 
-        enveloping = not alpha.any() and (upper <= target).all()
+        enveloping = not alpha.any() and (upper <= target).all() and self._slopes_travel(box)
         ceiling = np.maximum(lowered_ceiling(points, upper), lower) if enveloping else upper
         self.lowered = bool((ceiling < upper).any())
         aim = ceiling if self.lowered else target
@@ -83,6 +83,12 @@ class Statement:
 
     def name(self, row: int) -> str:
         return name_row(self.table, row)
+
+    def _slopes_travel(self, box: tuple[Array, Array]) -> bool:
+        """Whether a supporting function that one point's box allows is allowed at every point."""
+        if self.coupling.perturbation:
+            return bool(np.isinf(box).all())
+        return all((ends == ends[0]).all() for ends in box)
 
     def _coordinates(self, name: Any) -> Array:
         what = f"Column {quote(name)}"

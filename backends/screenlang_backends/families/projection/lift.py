@@ -129,9 +129,9 @@ class Lift:
         return y, self._values(values)
 
     def restored(self, answers: Iterable[Answer]) -> Iterator[Answer]:
-        return (self._restore(a) if isinstance(a, PairwiseAnswer) else a for a in answers)
+        return (self.restore(a) if isinstance(a, PairwiseAnswer) else a for a in answers)
 
-    def _restore(self, answer: PairwiseAnswer) -> ProjectionAnswer:
+    def restore(self, answer: PairwiseAnswer) -> ProjectionAnswer:
         frame, width = self._problem.frame, len(self._problem.names)
         return ProjectionAnswer(
             native_status=answer.native_status,
