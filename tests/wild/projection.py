@@ -121,7 +121,8 @@ def _oracle(m):
                 continue
         if problem.status == "infeasible":
             return Truth("infeasible", sense=-1)
-        if problem.status == "optimal":
+        # With slopes this steep, Clarabel is using the rounding of collinear points to part them.
+        if problem.status == "optimal" and np.abs(q.value).max() < 1e7:
             error = 100 * tol * (1 + problem.value)
             return Truth("optimal", unit * problem.value, unit * error, sense=-1)
     return Truth("unknown", sense=-1)

@@ -5,18 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from screenlang._core.errors import InfeasibleError, together
+from screenlang_backends.families.markets.problem import MarketProblem
 from screenlang_backends.runtime.records import Array, Control
 
-from .check import value_at
+from .check import Valuation, value_at
 from .statement import Statement
 
-# Gains under this share of a player's best utility cannot be told from none.
-_NO_GAIN = 1e-9
+_ROUNDING = 1e-12  # A gain under this share of the utilities that cancel in it is taken as none.
 _FACT = "No allocation gives every player more than their disagreement utility."
 
 
 def _beats(utility: Array, disagreement: Array) -> Array:
-    return utility - disagreement > _NO_GAIN * utility
+    return utility - disagreement > _ROUNDING * utility
 
 
 def refuse_the_hopeless(statement: Statement) -> None:
@@ -31,6 +31,12 @@ def refuse_the_hopeless(statement: Statement) -> None:
         )
 
 
+def proves_no_gain(problem: MarketProblem, valuation: Valuation) -> bool:
+    """Say whether the weighted gains add up to no more than rounding, under any allocation."""
+    cancelled = np.vdot(valuation.weights, np.abs(problem.offsets))
+    return bool(valuation.worth < _ROUNDING * cancelled)
+
+
 def refuse_if_infeasible(statement: Statement, seconds: float) -> None:
     """Raise if multipliers prove that some group cannot all gain."""
     if _beats(statement.fair_share, statement.disagreement).all():
@@ -38,14 +44,14 @@ def refuse_if_infeasible(statement: Statement, seconds: float) -> None:
     from screenlang_backends.families.markets.max_min import max_min
 
     problem = statement.problem
-    found = max_min(problem, Control(_NO_GAIN, seconds))
-    if found is None or found.least > _NO_GAIN:
+    found = max_min(problem, Control(1e-9, seconds))
+    if found is None or found.least > 1e-6:
         return
     answer = found.columns.answer(found.x, found.y, "", 0)
     valuation = value_at(problem, answer.weights, answer.prices)
-    stake = valuation.weights.sum(axis=1) * problem.span
-    if valuation.worth > _NO_GAIN * stake.sum():
+    if not proves_no_gain(problem, valuation):
         return
+    stake = valuation.weights.sum(axis=1) * problem.span
     group = np.flatnonzero(stake > 1e-9 * stake.max())
     wanted = [
         goods.names(at)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from screenlang._core.constraints import IR
-from screenlang._core.errors import InfeasibleError, listing, together
+from screenlang._core.errors import InfeasibleError, NotConverged, listing, together
 from screenlang._core.model import Model
 from screenlang._core.numbers import first_cell
 from screenlang._shared.lotteries.check import restore, upper_bound
@@ -31,10 +31,12 @@ def refuse_if_infeasible(model: Model[Any], statement: Statement, seconds: float
     from screenlang_backends.engines.lotteries import dantzig_wolfe
 
     indifferent = replace(model._problem, weights=(0.0, 0.0))
-    found = restore(statement, next(dantzig_wolfe.solve(indifferent, Control(1e-6, seconds))), 1e-6)
-    if upper_bound(statement, found) > -np.inf:
+    control = Control(1e-6, seconds)
+    answers = (restore(statement, x, 1e-6) for x in dantzig_wolfe.solve(indifferent, control))
+    found = next((x for x in answers if upper_bound(statement, x) == -np.inf), None)
+    if found is None:
         return
-    _refuse_outside_option(model, statement)
+    _refuse_outside_option(model, statement, max(control.remaining, 0.0))
     names = [limit.name for k, limit in enumerate(statement.limits) if found.prices[:, k].any()]
     if found.multipliers.any():
         names.append("the incentive constraints")
@@ -45,15 +47,16 @@ def refuse_if_infeasible(model: Model[Any], statement: Statement, seconds: float
     )
 
 
-def _refuse_outside_option(model: Model[Any], statement: Statement) -> None:
+def _refuse_outside_option(model: Model[Any], statement: Statement, seconds: float) -> None:
     """Raise if the other constraints can hold, and so must leave the agent short of IR."""
     wanted = [limit.level for limit in statement.limits if limit.participation]
     if not wanted:
         return
     others = [c for c in model._arguments["constraints"] if not isinstance(c, IR)]
+    kindest = model.replace(agent_weight=1, constraints=others)
     try:
-        highest = model.replace(agent_weight=1, constraints=others).solve(progress=False).objective
-    except InfeasibleError:
+        highest = kindest.solve(time_limit=seconds, progress=False).objective
+    except (InfeasibleError, NotConverged):
         return
     raise InfeasibleError(
         f"No contract gives the agent the outside option {max(wanted):.10g}: "

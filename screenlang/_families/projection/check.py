@@ -24,9 +24,9 @@ def check(statement: Statement, answer: ProjectionAnswer, tol: float) -> Certifi
     measured = statement.posed if statement.lowered else problem
     scale = min(measured.scale(values, slopes), 1e4 * problem.frame.energy)
     dual = Dual(statement.posed, statement.coupling, answer)
-    excess = dual.excess(np.maximum(answer.flow, 0.0), slopes)
+    excess = dual.excess(dual.flow, slopes)
     if not abs(excess) <= 0.1 * tol * scale:
-        excess = min(excess, dual.excess(*dual.balanced()), key=abs)
+        excess = min(excess, dual.excess(*dual.balanced(0.1 * tol * scale)), key=abs)
     if statement.posed is problem:
         excess = min(excess, objective)  # No distance is negative.
         bound = objective - max(excess, 0.0)

@@ -43,7 +43,7 @@ def conflict(
     """
     weightless = replace(problem, alpha=0 * problem.alpha, beta=0 * problem.beta)
     dual = Dual(weightless, statement.coupling, answer)
-    flow, at = dual.balanced()
+    flow, at = dual.balanced(0.0)
     size = problem.frame.unit + np.abs(answer.values).max()
     return dual.pull(flow, at) if dual.excess(flow, at) < -1e-12 * flow.sum() * size else None
 

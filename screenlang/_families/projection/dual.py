@@ -28,6 +28,8 @@ _TURNS = 12
 
 
 class Dual:
+    """``flow`` has the answer's multipliers, made valid."""
+
     def __init__(
         self, problem: ProjectionProblem, coupling: Coupling, answer: ProjectionAnswer
     ) -> None:
@@ -43,6 +45,15 @@ class Dual:
         self._weights = weights / self._size
         self._units = problem.frame.unit / np.r_[1.0, problem.frame.widths]
         self._light = weights * self._units**2 <= _LIGHT * problem.frame.energy
+        self.flow = self._netted(np.maximum(answer.flow, 0.0))
+
+    def _netted(self, flow: Array) -> Array:
+        """Cancel opposite multipliers between copies of a point, which can grow without limit."""
+        if len(twins := np.flatnonzero(~self._steps.any(axis=1))):
+            j, i = self._owner[twins], self._answer.mimicker[twins]
+            table = sp.csr_array((flow[twins], (j, i)), (self._size, self._size))
+            flow[twins] = np.maximum(flow[twins] - table[i, j], 0.0)
+        return flow
 
     def excess(self, flow: Array, at: Array) -> float:
         """Return how far the answer's objective is above the bound, with tangents ``at`` slopes.
@@ -55,22 +66,27 @@ class Dual:
         gains = np.column_stack([self._steps * answer.slopes[owner], height])
         gross = self._totals(flow, sizes, 1)
         pull = self._totals(flow, normals, -1)
-        level = self._light & (np.abs(pull) <= _ROUNDING * gross)
-        noise = np.sum((_EPSILON * gross + level * np.abs(pull)) * self._units)
-        noise += _EPSILON * flow @ (np.abs(rise) + np.abs(gains).sum(axis=1))
-        fall = self._fall(np.where(level, 0.0, pull))
-        return or_infinite(flow @ (rise - gains.sum(axis=1)) + fall + noise)
+        level = np.abs(pull) <= _ROUNDING * gross + self._blur(flow)
+        unpulled = self._falls(0 * pull) + np.abs(pull) * self._units
+        falls = np.minimum(self._falls(pull), np.where(level, unpulled, np.inf))
+        terms = np.sum(gross * self._units) + flow @ (np.abs(rise) + np.abs(gains).sum(axis=1))
+        return or_infinite(flow @ (rise - gains.sum(axis=1)) + falls.sum() + _EPSILON * terms)
 
     def pull(self, flow: Array, at: Array) -> Array:
         """Return the priced constraints' gradient. Where it is positive, it pulls downwards."""
         return self._totals(flow, self._tangents(at)[0], -1)
 
-    def _fall(self, pull: Array) -> float:
-        """Return how far the objective plus pull · x can fall from the answer, within the box."""
+    def _blur(self, flow: Array) -> Array:
+        """Return how much of each pull could come from the last digit of the coordinates."""
+        digits = 2 * _EPSILON * np.abs(self._problem.points[self._owner]) * (self._steps != 0)
+        return self._totals(flow, digits, 0) * (np.arange(len(self._units)) > 0)
+
+    def _falls(self, pull: Array) -> Array:
+        """Return how far the objective plus pull · x can fall by each entry, within its bounds."""
         weights = self._weights
         slope = weights * (self._x - self._target) + pull
         move = np.where(slope == 0, 0.0, np.clip(-slope / weights, self._down, self._up))
-        return float(np.sum(-move * (slope + np.where(weights > 0, weights * move / 2, 0.0))))
+        return -move * (slope + np.where(weights > 0, weights * move / 2, 0.0))
 
     def _tangents(self, at: Array) -> tuple[Array, Array, Array]:
         """Return each pair's gradient in its owner's slope, and the size of the terms in that.
@@ -91,20 +107,25 @@ class Dual:
         own = [np.bincount(self._owner, flow * term, self._size) for term in (1.0, *on_slopes.T)]
         return np.column_stack([own[0] + on_mimicker * received, *own[1:]]).astype(float)
 
-    def balanced(self) -> tuple[Array, Array]:
+    def balanced(self, negligible: float) -> tuple[Array, Array]:
         """Return multipliers that leave no pull on what is free to follow it, and their tangents.
 
         The multipliers are scaled by the least that cancels those pulls. A point for which that
-        fails gives its multipliers up, and the rest are balanced without them.
+        fails gives its multipliers up, and the rest are balanced without them. Pulls that cost the
+        bound a ``negligible`` sum are left alone.
         """
-        flow = np.maximum(self._answer.flow, 0.0)
+        flow = self.flow
         at = self._level_points(flow) if self._problem.perturbation else self._answer.slopes
         normals, sizes, _ = self._tangents(at)
         held = np.zeros(self._x.shape, bool)
         for turn in range(1, 3 * _TURNS):
             pull = self._totals(flow, normals, -1)
             far = np.where(pull > 0, -self._down, self._up) > _FAR * self._units
-            loose = self._light & far & (np.abs(pull) > _ROUNDING * self._totals(flow, sizes, 1))
+            rounding = _ROUNDING * self._totals(flow, sizes, 1)
+            if turn >= _TURNS:  # Points may be in line but for their last digit.
+                rounding += self._blur(flow)
+            loose = self._light & far & (np.abs(pull) > rounding)
+            loose &= self._falls(pull) > negligible / pull.size
             if not loose.any():
                 break
             stuck, held = loose.any(axis=1), held | loose

@@ -19,6 +19,8 @@ from screenlang_backends.runtime.stopping import or_infinite
 
 from .statement import Statement
 
+_ROUNDING = 4 * float(np.finfo(float).eps)  # Of the terms of a sum.
+
 
 def restore(statement: Statement, answer: Answer, tol: float) -> LotteryAnswer:
     """Return the answer in the user's units, with valid signs and without a solver's dust."""
@@ -186,15 +188,22 @@ def _impossible(statement: Statement, answer: LotteryAnswer, action: int, prices
 def _most(
     statement: Statement, action: int, emphasis: float, prices: Array, multipliers: Array
 ) -> float:
-    """Maximise ``emphasis`` times the objective, less priced constraints, over an action's pay."""
+    """Maximise ``emphasis`` times the objective, less priced constraints, over an action's pay.
+
+    Each priced term is rounded up, so that huge multipliers cannot drown the objective.
+    """
     p, utility = statement.probability, statement.agent[:, 0]
     principal = of_action(statement.principal, action)
     payoff = statement.weight * statement.agent[action] + (1 - statement.weight) * principal
-    payoff = emphasis * payoff + multipliers.sum() * utility[action]
+    payoff = emphasis * payoff + _rounded_up(multipliers.sum() * utility[action])
     for price, limit in zip(prices, statement.limits, strict=True):
-        payoff = payoff - price * of_action(limit.excess, action)
+        payoff = payoff + _rounded_up(-price * of_action(limit.excess, action))
     others = np.flatnonzero(multipliers)
-    tempting = p[others].T @ (multipliers[others, None] * utility[others])
+    tempting = p[others].T @ -_rounded_up(-multipliers[others, None] * utility[others])
     values = p[action][:, None] * payoff - tempting
     allowed = of_action(statement.allowed, action)
     return float(np.max(values, axis=1, where=allowed, initial=-np.inf).sum())
+
+
+def _rounded_up(terms: Array) -> Array:
+    return terms + _ROUNDING * np.abs(terms)

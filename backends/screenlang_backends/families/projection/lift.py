@@ -49,9 +49,10 @@ class Lift:
         surplus = -sum(share * (q - self._column(t)) ** 2 for share, q, t in misses) / 2
         lower, upper = self._slopes(problem.slope_lower), self._slopes(problem.slope_upper)
         margin = np.minimum(upper - lower, 1.0) / 4
-        floor = self._values(problem.lower)
-        if size == 1:  # A barrier needs some constraint, so add one that cannot bind.
-            floor = np.maximum(floor, self._values(np.minimum(problem.target, problem.upper)) - 1)
+        each: tuple[Restriction, ...] = ()
+        if size == 1:  # A barrier needs some inequality, so add one that cannot bind.
+            least = self._column(np.clip(target, lower, upper)[:, 0] - 1)
+            each = (Restriction("spare", self._formula(least - slopes[0])),)
         stiffness = problem.beta * frame.unit**2 / frame.energy / size
         plain = PairwiseProblem(
             names=tuple(f"d_{name}" for name in problem.names),
@@ -60,10 +61,10 @@ class Lift:
             surplus=self._formula(surplus),
             mimicking=self._formula(gain),
             pairs=Pairs(size),
-            outside=floor,
+            outside=self._values(problem.lower),
             lower=lower,
             upper=upper,
-            each=(),
+            each=each,
             average=(),
             start=np.clip(position, lower + margin, upper - margin),
             position=position,
