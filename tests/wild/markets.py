@@ -1,5 +1,6 @@
 """Random markets. The oracle sees utilities near 1, and the model has each player's own unit."""
 
+import contextlib
 import warnings
 from types import SimpleNamespace
 
@@ -149,18 +150,21 @@ def _oracle(m):
                 return Truth("infeasible")
             size, total = gains.value, m.power.sum()
             nash = cp.Problem(cp.Maximize(m.power / total @ cp.log(gains / size)), rows)
-            for step in (0.99, 0.7):
-                if _solved(nash, step):
-                    objective = total * nash.value + m.power @ np.log(size * m.unit)
-                    return Truth("optimal", objective, total * (1e-6 + 1e-9 / worst.value))
+            if np.isfinite(value := _maximum(nash)):
+                objective = total * value + m.power @ np.log(size * m.unit)
+                return Truth("optimal", objective, total * (1e-6 + 1e-9 / worst.value))
         except cp.SolverError:
             pass
     return Truth("unknown")
 
 
-def _solved(problem, step):
-    try:
-        problem.solve("CLARABEL", max_step_fraction=step, tol_feas=1e-9)
-    except cp.SolverError:
-        return False
-    return problem.status == "optimal" and np.isfinite(problem.value)
+def _maximum(problem):
+    """Return a value that Clarabel is sure of, or that it reaches by two paths, or else NaN."""
+    values = []
+    for step in (0.99, 0.7, 0.9, 0.5):
+        with contextlib.suppress(cp.SolverError):
+            value = problem.solve("CLARABEL", max_step_fraction=step, tol_feas=1e-9)
+            if problem.status == "optimal" or any(abs(value - seen) < 1e-7 for seen in values):
+                return value
+            values += [value] * (problem.status == "optimal_inaccurate")
+    return np.nan

@@ -35,8 +35,8 @@ def _weights(rng, size, none):
 
 def _box(rng, middle):
     """Return bounds on none, some or all of the entries, from crossed over to far too wide."""
-    share, room = rng.choice([0, 0, 0.3, 1]), rng.choice([0, 0.1, 1, 1e4])
-    middle = middle + rng.choice([0, 0, 0.5]) * rng.normal(size=middle.shape)
+    share, room = rng.choice([0, 0, 0.3, 0.6, 1]), rng.choice([0, 0, 0.1, 1, 1e4])
+    middle = middle + rng.choice([0, 0.05, 0.5, 2]) * rng.normal(size=middle.shape)
     return [
         np.where(rng.random(middle.shape) < share, middle + side * room, side * np.inf)
         for side in (-1, 1)

@@ -159,7 +159,7 @@ class Dual:
         problem, start = self._problem, self._answer.slopes
         unit, weight = self._units[1:], self._weights[:, 1:]
         linear = self._totals(flow, self._steps, 0)[:, 1:]
-        gross = self._totals(flow, np.abs(self._steps), 0)[:, 1:]
+        gross = self._totals(flow, self._tangents(start)[1], 0)[:, 1:]
         curved = np.bincount(self._owner, flow * self._divergence, self._size)
 
         def minus_lagrangian(move: Array) -> tuple[Array, Array, Array]:
@@ -174,6 +174,7 @@ class Dual:
         at = start.copy()
         box = self._down[:, 1:] / unit, self._up[:, 1:] / unit
         for move, _, gradient in climb(minus_lagrangian, np.zeros_like(start), *box, 6):
-            level = (np.abs(gradient) <= 0.1 * _ROUNDING * gross * unit).all(axis=1)
+            stopped = np.where(gradient > 0, box[1] - move, move - box[0]) < 1e-6
+            level = (stopped | (np.abs(gradient) <= 0.1 * _ROUNDING * gross * unit)).all(axis=1)
             at[level] = (start + move * unit)[level]
         return at
