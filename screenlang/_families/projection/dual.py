@@ -42,7 +42,9 @@ class Dual:
         self._down = np.column_stack([problem.lower, problem.slope_lower]) - self._x
         self._up = np.column_stack([problem.upper, problem.slope_upper]) - self._x
         weights = np.column_stack([problem.beta, *[problem.alpha] * len(problem.names)])
-        self._weights = weights / self._size
+        self._weights = (
+            np.abs(weights) / self._size
+        )  # Dividing by a weight of −0 would flip a move.
         self._units = problem.frame.unit / np.r_[1.0, problem.frame.widths]
         self._light = weights * self._units**2 <= _LIGHT * problem.frame.energy
         self.flow = self._netted(np.maximum(answer.flow, 0.0))
