@@ -3,12 +3,16 @@
 Our times include building the model and checking the answer, with kernels already compiled.
 """
 
+import itertools
 import sys
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import brentq, linear_sum_assignment
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
@@ -79,7 +83,69 @@ def papers_method(utility, goods_utility=None, disagreement=0.0, steps=10_000, g
     return times, left / len(v)
 
 
+def column_generation(u, tolerance=1e-6, most=5):
+    """Solve by Clarabel on a few shares for each agent, add the best at its prices, and repeat.
+
+    Return the objective, the gap per agent and the rounds.
+    """
+    import cvxpy as cp
+
+    n, rng = len(u), np.random.default_rng(0)
+    sizes = u.mean(axis=1, keepdims=True)
+    u, rows = u / sizes, np.arange(n)[:, None]
+    kept = np.zeros(u.shape, bool)
+    kept[linear_sum_assignment(np.log(u + 1e-30), maximize=True)] = True
+    profit = u / u.mean(axis=0)
+    ties = 1e-9 * rng.random(u.shape)
+    for rounds in itertools.count(1):
+        best = np.argpartition(np.where(kept, np.inf, ties - profit), most, axis=1)[:, :most]
+        kept[rows, best] |= profit[rows, best] > 0
+        i, j = np.nonzero(kept)
+        x = cp.Variable(len(i), nonneg=True)
+        tables = [(u[i, j], i), (np.ones(len(i)), i), (np.ones(len(i)), j)]
+        gain, demand, supply = (sp.csr_array((v, (at, np.arange(len(i))))) @ x for v, at in tables)
+        problem = cp.Problem(cp.Maximize(cp.sum(cp.log(gain))), [demand <= 1, supply <= 1])
+        problem.solve("CLARABEL")
+        entry, prices = (row.dual_value for row in problem.constraints)
+        profit = u / gain.value[:, None] - prices - entry[:, None]
+        gap = np.where(kept, 0.0, profit).max(axis=1).mean()
+        if gap <= tolerance:
+            return problem.value + np.log(sizes).sum(), gap, rounds
+
+
+def favourites(utility, goods_utility=None, disagreement=None):
+    """Say whether one assignment gives every player a favourite, which is then the optimum."""
+    best = utility == utility.max(axis=1, keepdims=True)
+    if goods_utility is not None:
+        best &= goods_utility == goods_utility.max(axis=0)
+    starts = np.r_[0, np.count_nonzero(best, axis=1).cumsum()]
+    goods = np.concatenate([np.flatnonzero(row).astype(np.int32) for row in best])
+    graph = sp.csr_array((np.ones(len(goods), bool), goods, starts.astype(np.int32)), best.shape)
+    return bool((maximum_bipartite_matching(graph) >= 0).all())
+
+
+def _against_generation(label, u):
+    column_generation(u[:20, :20])
+    seconds, solution = ours({"utility": u}, repeats=3)
+    baseline, (value, gap, rounds) = timed(lambda: column_generation(u))
+    theirs = f"{value:.5f}, gap {gap:.0e}, in {rounds} rounds"
+    report(f"{label}, {len(u):,}", seconds, baseline, f"{described(solution)}; {theirs}")
+
+
 def common_value():
+    for n in (500, 1000):
+        _against_generation("common value", cases.common_value(n))
+
+
+def ties():
+    _against_generation("ratings", cases.ratings(500))
+
+
+def clustered():
+    _against_generation("clustered", cases.clustered(500))
+
+
+def textbook():
     u = cases.common_value(500)
     clarabel(u[:5, :5])
     seconds, solution = ours({"utility": u}, repeats=3)
@@ -126,10 +192,13 @@ def paper():
     for name, density, top in FAMILIES:
         arguments = linear_family(name, 10_000, density, top)
         seconds, solution = ours(arguments)
-        # The baseline stops after three steps, whether or not it has reached the paper's gap.
-        baseline, (_, gap) = timed(lambda arguments=arguments: papers_method(**arguments, steps=3))
+        baseline, matched = timed(partial(favourites, **arguments))
+        theirs = "theirs a matching of favourites"
+        if not matched:  # Stop after three steps, whether or not the paper's gap is reached.
+            baseline, (_, gap) = timed(partial(papers_method, **arguments, steps=3))
+            theirs = f"theirs the paper's method, gap {gap:.0e}"
         label = f"{name}, 10,000, density {density:.2f}, 1 to {top}"
-        report(label, seconds, baseline, f"{described(solution)}; theirs {gap:.0e}")
+        report(label, seconds, baseline, f"{described(solution)}; {theirs}")
 
 
 def _largest(name, density, top):
@@ -167,4 +236,5 @@ def concave():
 
 
 if __name__ == "__main__":
-    main({f.__name__: f for f in (common_value, hard, paper, largest, concave)})
+    every = (common_value, ties, clustered, hard, paper, largest, concave, textbook)
+    main({f.__name__: f for f in every})

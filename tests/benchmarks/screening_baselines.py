@@ -25,13 +25,17 @@ class Case:
 
     def incentive_rows(self, i, j):
         """Return G such that G @ (y, U) <= 0 are the given incentive constraints."""
-        n, d = self.points.shape
+        n, d = self.features.shape
         values = np.column_stack(
             [self.features[i] - self.features[j], np.ones((len(i), 1)) * [1, -1]]
         )
         columns = np.column_stack([j[:, None] * d + np.arange(d), n * d + j, n * d + i])
         rows = np.repeat(np.arange(len(i)), d + 2)
         return sp.csc_matrix((values.ravel(), (rows, columns.ravel())), (len(i), n * (d + 1)))
+
+    def solve(self, i, j):
+        """Return (y, U) and the objective, under the given incentive constraints."""
+        return (self.clarabel if self.kind == "tax" else self.piqp)(i, j)
 
     def clarabel(self, i, j):
         n, d = self.points.shape
@@ -99,9 +103,9 @@ def constraint_generation(case, tolerance=1e-6):
     j = np.repeat(np.arange(n), near.shape[1])
     i = near.ravel()
     for rounds in range(1, 60):
-        x, objective = (case.clarabel if case.kind == "tax" else case.piqp)(i, j)
-        y = x[: n * d].reshape(n, d).copy()
-        rents = x[n * d :].copy()
+        x, objective = case.solve(i, j)
+        y = x[:-n].reshape(n, -1).copy()
+        rents = x[-n:].copy()
         found = _worst_pairs(case.features.T.copy(), points, y, rents, tolerance, 4)
         if (found < 0).all():
             return objective, rounds
