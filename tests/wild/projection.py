@@ -1,5 +1,6 @@
 """Random projections. The oracle sees the unit cube, and the model has units and origins."""
 
+import contextlib
 import warnings
 from types import SimpleNamespace
 
@@ -110,19 +111,26 @@ def _oracle(m):
     heaviest = max(alpha.max(), m.beta.max())
     misses = cp.sum_squares(cp.multiply(np.sqrt(m.beta / heaviest), u - m.target))
     misses += cp.sum_squares(cp.multiply(np.sqrt(alpha / heaviest), q - m.gradient))
-    problem = cp.Problem(cp.Minimize(misses), rows)
     unit = heaviest * m.emphasis * m.height**2 / (2 * size)
-    for tol in (1e-10, 1e-8):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                problem.solve("CLARABEL", tol_feas=tol, tol_gap_abs=tol, tol_gap_rel=tol)
-            except cp.SolverError:
-                continue
-        if problem.status == "infeasible":
+    # Free slopes can drift. A box round them changes nothing as long as they stay inside it.
+    for tol, box in ((1e-10, []), (1e-8, []), (1e-8, [cp.abs(q) / 1e3 <= 1])):
+        problem = cp.Problem(cp.Minimize(misses), rows + box)
+        status = _status(problem, "CLARABEL", tol_feas=tol, tol_gap_abs=tol, tol_gap_rel=tol)
+        if status == "infeasible" and not box:
             return Truth("infeasible", sense=-1)
-        # With slopes this steep, Clarabel is using the rounding of collinear points to part them.
-        if problem.status == "optimal" and np.abs(q.value).max() < 1e7:
-            error = 100 * tol * (1 + problem.value)
+        # With slopes of 1e7, Clarabel is using the rounding of collinear points to part them.
+        if status == "optimal" and np.abs(q.value).max() < (900 if box else 1e7):
+            # The value may be off by breaches and slack at their prices, and by tol on each slope.
+            linear = (row for row in rows if not isinstance(row, cp.SOC))
+            error = sum(np.abs(row.dual_value * row.expr.value).sum() for row in linear)
+            error += tol * (100 * (1 + problem.value) + np.abs(q.value).sum())
             return Truth("optimal", unit * problem.value, unit * error, sense=-1)
+    if not m.curved and _status(cp.Problem(cp.Minimize(0), rows), "HIGHS") == "infeasible":
+        return Truth("infeasible", sense=-1)
     return Truth("unknown", sense=-1)
+
+
+def _status(problem, solver, **settings):
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
+        problem.solve(solver, **settings)
+    return problem.status

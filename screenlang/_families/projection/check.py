@@ -6,7 +6,6 @@ import numpy as np
 
 from screenlang._core.solution import Certificate
 from screenlang_backends.families.projection.problem import ProjectionAnswer
-from screenlang_backends.runtime.records import Array
 from screenlang_backends.runtime.stopping import or_infinite
 
 from .dual import Dual
@@ -19,8 +18,9 @@ def check(statement: Statement, answer: ProjectionAnswer, tol: float) -> Certifi
     objective = problem.distance(values, slopes)
     if not np.isfinite(objective):
         return Certificate(np.inf, None, None)
-    breach = np.max(statement.coupling.extension(values, slopes, problem.points) - values)
-    violation = or_infinite(np.maximum(breach, 0.0) / problem.frame.unit)
+    above = statement.coupling.extension(values, slopes, problem.points) - values
+    breach = above.max(initial=0.0)
+    violation = or_infinite(breach / problem.frame.unit)
     measured = statement.posed if statement.lowered else problem
     scale = min(measured.scale(values, slopes), 1e4 * problem.frame.energy)
     dual = Dual(statement.posed, statement.coupling, answer)
@@ -44,7 +44,7 @@ def check(statement: Statement, answer: ProjectionAnswer, tol: float) -> Certifi
 
 
 def _envelope_bound(
-    statement: Statement, answer: ProjectionAnswer, breach: Array, excess: float
+    statement: Statement, answer: ProjectionAnswer, breach: float, excess: float
 ) -> float:
     """Carry the ``excess`` of the posed problem over to the user's, which has another target.
 
@@ -52,7 +52,7 @@ def _envelope_bound(
     at most ``ratio`` times as much in the user's objective as in the posed one.
     """
     problem, posed, slopes = statement.problem, statement.posed, answer.slopes
-    under = answer.values - np.maximum(breach, 0.0)
+    under = answer.values - breach
     excess += posed.distance(under, slopes) - posed.distance(answer.values, slopes)
     ratios = (problem.target - posed.upper) / (posed.target - posed.upper)
     ratio = np.max(ratios, where=problem.target > posed.target, initial=1.0)

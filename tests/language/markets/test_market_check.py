@@ -8,7 +8,7 @@ from pytest import approx
 import screenlang as sl
 from market_cases import MARKETS
 from market_oracle import optimum
-from screenlang._families.markets.check import check, shadow_prices, value_at
+from screenlang._families.markets.check import check, objective_of, shadow_prices, value_at
 from screenlang._families.markets.diagnosis import proves_no_gain
 from screenlang._families.markets.values import Shares
 
@@ -72,7 +72,9 @@ def test_the_gap_is_the_distance_to_the_bound_per_player(shares, product):
 
 @pytest.mark.parametrize("least", [[1, 0], [1.2, 0]])
 def test_a_player_who_does_not_gain_leaves_an_endless_gap(least):
-    assert certificate(sl.Market(ROOMS, disagreement=least), [[0, 1], [1, 0]]).gap == np.inf
+    model = sl.Market(ROOMS, disagreement=least)
+    assert certificate(model, [[0, 1], [1, 0]]).gap == np.inf
+    assert objective_of(model._problem, Shares(np.r_[0, 1], np.r_[1, 0], np.ones(2))) == -np.inf
 
 
 @pytest.mark.parametrize("weights", [[0, 1], [-1, 1], [np.nan, 1], [0, 0]])
@@ -103,7 +105,7 @@ def steps(**changes):
         (sl.Market(ROOMS, goods_utility=[[0, 5], [1, 0]]), [1, 1, 2, 1], [0, 0], 6 + 4),
         # Without unit demand, each good goes to its highest bidder.
         (sl.Market(ROOMS, unit_demand=False), [1, 1.2], [7, 7], 3 + 1.2),
-        (sl.Market(sp.csr_array([[3, 0], [2, 1]]), unit_demand=False), [1, 1], [0, 0], 4),
+        (sl.Market(sp.csr_array([[0, 3], [2, 0]]), unit_demand=False), [1, 1], [0, 0], 5),
         (sl.Market(sl.MinOf([[[2, 0], [0, 3]]], [[1, 0]])), [1, 1], [0, 0], 3 + 1),
         # A unit of utility costs 4, and a unit of goods gives a quarter of one.
         (needs(capacity=2), [8, 2], [1, 1], (8 - 4) / 4 + 4),
@@ -123,6 +125,12 @@ def test_the_worth_is_what_agents_make_by_shopping_plus_what_goods_cost(
     model, weights, prices, worth
 ):
     assert valued(model, weights, prices).worth == approx(worth)
+
+
+@pytest.mark.parametrize("rounding", [0, 4e-15])
+def test_where_every_seat_is_taken_the_lowest_price_is_zero(rounding):
+    model = sl.Market(ROOMS, capacity=[1, 1 + rounding])
+    assert valued(model, [1, 1], [11, 10]).prices.tolist() == [1, 0]
 
 
 def test_a_segment_that_is_too_cheap_is_bought_up_to_the_whole_supply():

@@ -110,8 +110,28 @@ def test_a_temptation_is_measured_against_effort_where_that_is_greater_than_the_
     assert certificate(idle, {1: NOTHING}).violation == approx(1)
 
 
+def test_a_costly_deviation_is_measured_against_its_cost():
+    model = under(agent=lambda c, a: np.interp(c, [0, 1, 4, 9], [0, 0.1, 0.2, 100]) - 10 * a)
+    found = certificate(model, {0: PAY[[0, 3]]}, lottery=[1, 0])
+    assert found.violation == approx((0.5 * 100 - 10) / 10)
+
+
+def test_a_temptation_is_measured_against_utility_itself_where_that_is_smaller():
+    model = under(agent=lambda c, a: np.sqrt(c) + 1000 * (1 - a))
+    assert certificate(model, {1: NOTHING}).violation == approx(1000)
+    assert certificate(model.replace(consumption=[0]), {1: [[1], [1]]}).violation == approx(1)
+
+
+def test_a_large_level_does_not_hide_a_limits_breach():
+    model = under(sl.IR(1e6 + 1), agent=lambda c, a: 1e6 + np.sqrt(c) - a)
+    assert certificate(model).violation == approx(0.5 / 2)
+    spending = sl.Average(lambda c, q, a: 1e6 + c) <= 1e6 + 2
+    model = simple(agent=lambda c, a: -1000 * a, constraints=[spending])
+    assert certificate(model).violation == approx(1 / 2)
+
+
 def test_a_table_that_is_zero_where_the_contract_pays_keeps_its_typical_range():
-    assert yardstick(simple()._statement, answer(simple()), np.zeros((1, 1, 4)), 7.0) == 7
+    assert yardstick(simple()._statement, answer(simple()), np.zeros((1, 1, 1)), 7.0) == 7
 
 
 @pytest.mark.parametrize(("pay", "profit"), [(PAY[[0, 3]], 0.75), (NOTHING, 7.5)])
@@ -273,7 +293,8 @@ GAMBLE, CALM = [0.5, 0, 0, 0.5], [0, 0.5, 0.5, 0]
     ],
 )
 def test_a_gamble_is_calmed_only_if_nobody_minds(changes, pay):
-    model = simple(**{"consumption": range(4), "agent": lambda c, a: c - a} | changes)
+    neutral = {"consumption": range(4), "agent": lambda c, a: c - a, "constraints": []}
+    model = simple(**neutral | changes)
     assert restored(model, {1: [PAY[0], GAMBLE]}).pay[1][1].tolist() == pay
 
 

@@ -228,13 +228,33 @@ def test_an_envelopes_bound_is_on_the_distance_to_its_own_values(top, values):
     assert (found.bound == approx(best), found.gap < 1e-6) == (values[1] == 0.5,) * 2
 
 
-def test_a_breach_at_one_point_does_not_raise_an_envelopes_bound():
-    # The second value is too low, and the fourth is too high by what makes up for it.
+@pytest.mark.parametrize(
+    ("values", "slopes"),
+    [([0, -0.1, 0, 0.3, 0], 0.0), ([0, -0.3, -0.2, -0.1, 0], [-0.15, 0.1, 0.1, 0.1, 0.1])],
+)
+def test_a_breach_does_not_raise_an_envelopes_bound(values, slopes):
     model = sl.envelope(range(5), [0, 9, 0, 0.5, 0])
     flows = model._problem.target / 10
     flow = {(j, j + side): flows[j] for j in (1, 3) for side in (-1, 1)}
-    found = certificate(model, [0, -0.1, 0, 0.3, 0], flow=flow)
+    found = certificate(model, values, slopes, flow)
+    objective = np.mean((np.array(values) - [0, 9, 0, 0.5, 0]) ** 2) / 2
     assert found.bound <= (81 + 0.25) / 10
+    assert found.scale == approx(objective)
+    assert found.gap >= (1 - found.bound / objective) * (1 - 1e-12)
+    assert certificate(model, [0, 9, 0, 0.5, 0], flow=flow).bound == 0
+
+
+@pytest.mark.parametrize("origin", [0, 3e3, -3e3])
+def test_a_huge_value_neither_spoils_an_envelopes_bound_nor_hides_a_miss(origin):
+    model = sl.envelope(range(4), origin + np.array([0, 1e4, 1, 2]))
+    share = (model._problem.target[1] - origin - 0.5) / 8
+    low = origin + np.array([0, 0.499, 1, 2]), [0.499, 0.5, 1, 1]
+    found = certificate(model, *low, {(1, 0): share, (1, 2): share})
+    best, objective = (1e4 - 0.5) ** 2 / 8, (1e4 - 0.499) ** 2 / 8
+    assert best - 5 * (objective - best) <= found.bound <= best
+    assert (found.scale, found.gap > 1e-4) == (approx(objective), True)
+    assert certificate(model, [-1e5] * 4, flow={}).bound == 0
+    assert certificate(model, *low, {(1, 0): np.nan}).bound is None
 
 
 @pytest.mark.parametrize(
