@@ -123,7 +123,7 @@ def _oracle(m):
             # The value may be off by breaches and slack at their prices, and by tol on each slope.
             linear = (row for row in rows if not isinstance(row, cp.SOC))
             error = sum(np.abs(row.dual_value * row.expr.value).sum() for row in linear)
-            error += tol * (100 * (1 + problem.value) + np.abs(q.value).sum())
+            error += tol * (100 * (1 + problem.value) + min(np.abs(q.value).sum(), 1e3))
             return Truth("optimal", unit * problem.value, unit * error, sense=-1)
     if not m.curved and _status(cp.Problem(cp.Minimize(0), rows), "HIGHS") == "infeasible":
         return Truth("infeasible", sense=-1)

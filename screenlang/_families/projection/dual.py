@@ -42,9 +42,7 @@ class Dual:
         self._down = np.column_stack([problem.lower, problem.slope_lower]) - self._x
         self._up = np.column_stack([problem.upper, problem.slope_upper]) - self._x
         weights = np.column_stack([problem.beta, *[problem.alpha] * len(problem.names)])
-        self._weights = (
-            np.abs(weights) / self._size
-        )  # Dividing by a weight of −0 would flip a move.
+        self._weights = weights / self._size
         self._units = problem.frame.unit / np.r_[1.0, problem.frame.widths]
         self._light = weights * self._units**2 <= _LIGHT * problem.frame.energy
         self.flow = self._netted(np.maximum(answer.flow, 0.0))
@@ -69,9 +67,12 @@ class Dual:
         gross = self._totals(flow, sizes, 1)
         pull = self._totals(flow, normals, -1)
         level = np.abs(pull) <= _ROUNDING * gross + self._blur(flow)
-        unpulled = self._falls(0 * pull) + np.abs(pull) * self._units
+        # What may be rounding still counts, as far as the target and one unit more.
+        aim = np.clip(self._target - self._x, self._down, self._up)
+        reach = self._units + np.abs(aim) * (self._weights > 0)
+        unpulled = self._falls(0 * pull) + np.abs(pull) * reach
         falls = np.minimum(self._falls(pull), np.where(level, unpulled, np.inf))
-        terms = np.sum(gross * self._units) + flow @ (np.abs(rise) + np.abs(gains).sum(axis=1))
+        terms = np.sum(gross * reach) + flow @ (np.abs(rise) + np.abs(gains).sum(axis=1))
         return or_infinite(flow @ (rise - gains.sum(axis=1)) + falls.sum() + _EPSILON * terms)
 
     def pull(self, flow: Array, at: Array) -> Array:

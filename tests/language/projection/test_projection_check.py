@@ -181,6 +181,33 @@ def test_huge_multipliers_cannot_drown_the_objective(huge, weights):
     assert found.bound <= (1 / 9 if weights == 1 else 0)
 
 
+def test_a_negative_multiplier_proves_nothing():
+    flow = {pair: -x for pair, x in FLOW.items()}
+    assert certificate(peak(target=[0, -3, 0]), [-1] * 3, flow=flow).bound == approx(0)
+
+
+def test_pulls_that_huge_multipliers_hide_still_count():
+    model, circle = peak(points=[5] * 4, target=0), [(0, 1), (1, 2), (2, 0)]
+    flow = dict.fromkeys(circle, 1e10) | {(1, 2): 1e10 + 0.005}
+    for values in ([1, 1.1, 1, 0], [-9, -9, -9, 0], [0, 9, -9, 0], [0, 0.1, 0, 1]):
+        assert certificate(model, values, flow=flow).bound <= 1e-12
+    flow = dict.fromkeys(circle, 1e17) | {(3, 0): 1 / 3}
+    for target, value in [(0, -1e6), (1e6, 0), (1e6, -1e6)]:
+        assert certificate(model.replace(target=target), [value] * 4, flow=flow).bound == 0
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3), 2)))
+def test_the_rounding_of_huge_slack_counts_against_the_bound(order):
+    a, b = order
+    flow = dict.fromkeys([(a, b), (b, 3 - a - b), (3 - a - b, a)], 1e14 / 3)
+    # Only the last point has any weight, and nothing keeps it from its target.
+    last = {"target": 0, "value_weight": [0, 0, 0, 1]}
+    for x in np.random.default_rng(0).random((6, 3)):
+        assert certificate(peak(points=[5] * 4, **last), [*1e9 * x, 9], flow=flow).bound == 0
+        plane = peak(points=[*x, 0], slope_lower=1e6, slope_upper=1e6, **last)
+        assert certificate(plane, [0, 0, 0, 9], 1e6, flow).bound == 0
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_spoiled_answers_never_give_a_false_bound(seed):
     arguments, rng = random_arguments(seed), np.random.default_rng(seed)
@@ -271,6 +298,11 @@ def test_a_function_that_must_be_very_steep_is_not_called_impossible(last):
     model = peak(points=[0, 1e-9, 1], lower=[-9, 1, -9], upper=[0, np.inf, last])
     rough = answer([0, 1, 0], flow={(1, 0): 1, (1, 2): 1e-9})
     assert conflict(model._statement, model._problem, rough) is None
+
+
+def test_values_that_conflict_are_named():
+    with pytest.raises(sl.InfeasibleError, match=r"at least 3 at point 1 .* at most 0 at point 0"):
+        peak(fixed=True).solve()
 
 
 @pytest.mark.parametrize("b", [None, CURVED])
