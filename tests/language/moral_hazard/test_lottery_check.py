@@ -15,7 +15,7 @@ from screenlang_backends.runtime.records import Answer
 
 PAY = np.eye(4)  # Sure payments of 0, 1, 4 and 9.
 NOTHING, BONUS, FLAT = PAY[[0, 0]], PAY[[0, 2]], PAY[[1, 1]]
-COST = sl.Average(lambda c, q, a: c)
+spent = sl.Average(lambda c, q, a: c)
 
 
 @pytest.fixture(autouse=True)
@@ -74,11 +74,11 @@ def test_the_optimum_passes():
         (under(sl.Each(lambda c, q, a: c < 9)), {"pay": {1: [PAY[0], [0, 0, 0.75, 0.25]]}}, 0.25),
         (under(sl.IR(1)), {}, 0.25),
         (under(sl.IR(0)), {}, 0),
-        (under(COST <= 2), {}, 0.5),
-        (under(COST <= 4), {}, 0),
-        (under(COST >= 4), {}, 0.5),
-        (under(COST == 4), {}, 0.5),
-        (under(COST == 2), {}, 0.5),
+        (under(spent <= 2), {}, 0.5),
+        (under(spent <= 4), {}, 0),
+        (under(spent >= 4), {}, 0.5),
+        (under(spent == 4), {}, 0.5),
+        (under(spent == 2), {}, 0.5),
         (simple(), {"pay": {1: np.nan * BONUS}}, np.inf),
     ],
 )
@@ -179,7 +179,7 @@ def test_an_action_is_left_out_only_if_it_is_impossible_beyond_rounding(lottery,
 @pytest.mark.parametrize("lottery", [True, False])
 @pytest.mark.parametrize(("short", "proved"), [(1, True), (1e-10, True), (1e-13, False)])
 @pytest.mark.parametrize(
-    ("limit", "price"), [(lambda x: COST <= -x, 1), (lambda x: COST == 9 + x, -1)]
+    ("limit", "price"), [(lambda x: spent <= -x, 1), (lambda x: spent == 9 + x, -1)]
 )
 def test_limits_are_proved_impossible_only_beyond_rounding(lottery, short, proved, limit, price):
     model = simple(constraints=[limit(short)], action_lottery=lottery)
@@ -194,7 +194,7 @@ def test_a_lottery_meets_a_limit_that_no_one_action_can():
     assert bound(half.replace(action_lottery=False), **claims) == -np.inf
     # The first prices that are given serve for all. Work then makes 7.5 − 20 and shirking 2.5 + 20.
     assert bound(half, **claims | {"prices": [[0], [40]]}) == approx(22.5)
-    both = under(COST <= 9, sl.Average(lambda c, q, a: a) == 0.5)
+    both = under(spent <= 9, sl.Average(lambda c, q, a: a) == 0.5)
     assert bound(both, **claims | {"prices": [[0, 40], [0, 40]]}) == approx(22.5)
 
 
@@ -242,7 +242,7 @@ def restored(model, pay=None, **changes):
 
 
 def test_multipliers_get_valid_signs_and_only_stated_deviations_have_any():
-    model = simple(constraints=[sl.IC(pairs=lambda i, j: i > j), COST <= 4, COST == 3])
+    model = simple(constraints=[sl.IC(pairs=lambda i, j: i > j), spent <= 4, spent == 3])
     found = restored(model, prices=[[-1, -1], [1, np.nan]], multipliers=np.ones((2, 2)))
     assert np.sign(found.prices).tolist() == [[0, -1], [1, 0]]
     assert np.sign(found.multipliers).tolist() == [[0, 0], [1, 0]]

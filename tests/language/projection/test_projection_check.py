@@ -271,7 +271,7 @@ def test_a_breach_does_not_raise_an_envelopes_bound(values, slopes):
     assert certificate(model, [0, 9, 0, 0.5, 0], flow=flow).bound == 0
 
 
-@pytest.mark.parametrize("origin", [0, 3e3, -3e3])
+@pytest.mark.parametrize("origin", [0, 3e3, -9.9e3])
 def test_a_huge_value_neither_spoils_an_envelopes_bound_nor_hides_a_miss(origin):
     model = sl.envelope(range(4), origin + np.array([0, 1e4, 1, 2]))
     share = (model._problem.target[1] - origin - 0.5) / 8
