@@ -179,7 +179,7 @@ def test_screening_with_a_perturbed_utility_is_certified():
     )
     solution = model.solve()
     assert solution.status == "optimal"
-    assert "f(x)g(y)" in model.explain()
+    assert "f(x)*g(y)" in model.explain()
     if model.backends().set_index("backend").usable["pyomo:pounce"]:
         assert model.solve("pyomo:pounce").objective == approx(solution.certificate.bound, rel=1e-5)
 
@@ -208,3 +208,9 @@ def test_a_stationary_point_that_is_a_minimum_is_not_certified():
         for x in (0.0, np.sqrt(8.0001))
     ]
     assert [tangents_bound(problem, answer, answer.each) for answer in answers] == [False, True]
+
+
+@pytest.mark.parametrize("backend", ["interior", "dykstra", "cvxpy:clarabel"])
+def test_one_point_may_have_its_value_and_slope_fixed(backend):
+    model = sl.Projection(points=[2.0], target=3, fixed=True, slope_lower=1, slope_upper=1)
+    assert model.solve(backend).objective == approx(0.5)
