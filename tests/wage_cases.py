@@ -31,6 +31,18 @@ def gaussian(wage=FREE, **changes):
     return holmstrom(wage, **arguments | changes)
 
 
+def normal(wage, deviation=1, **changes):
+    """Output is the action plus normal noise."""
+    area = deviation * np.sqrt(2 * np.pi)
+    arguments = {
+        "actions": (0, 2),
+        "density": lambda q, a: np.exp(-(((q - a) / deviation) ** 2) / 2) / area,
+        "target_action": 1,
+        "constraints": [sl.IC(), sl.IR(-1)],
+    }
+    return holmstrom(wage, **arguments | changes)
+
+
 def neutral(wage, **changes):
     """The paper's program (3). Mean output is 2√a, so the best action is 1 and leaves 1 − V₀."""
     arguments = {

@@ -10,11 +10,14 @@ from screenlang._core.solution import Certificate
 from screenlang_backends.families.wages.problem import WageAnswer
 from screenlang_backends.runtime.stopping import or_infinite
 
+from .bound import Bound
 from .compile import Compiled
 from .contract import Contract
 from .lagrangian import Lagrangian
 from .shapes import FreeForm
 from .spline_check import shape_breach, spline_gain
+
+_INFORMATIVE = 1e-2  # A wider gap says more about the multipliers than about the wage.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +73,13 @@ def _certificate(
     statement, scale = compiled.statement, compiled.scale
     free = isinstance(statement.shape, FreeForm)
     if compiled.concave and statement.target is not None:
-        pointwise = lagrangian.pointwise_gain()
-        bound = float(objective + pointwise + lagrangian.prices @ lagrangian.slack)
+        headroom = Bound(compiled, lagrangian).headroom(tol * scale)
+        gap = abs(headroom) / scale
         # This bounds every wage, so it certifies a spline only where that is as good as any.
-        if abs(bound - objective) <= tol * scale or (free and pointwise < 1e-2 * scale):
-            return Certificate(violation, bound, abs(bound - objective) / scale, scale=scale)
+        if gap <= tol or (free and gap < _INFORMATIVE):
+            return Certificate(violation, objective + headroom, gap, scale=scale)
+        if free:
+            return Certificate(violation, None, None, None, scale)
     residual = _wage_gain(compiled, lagrangian)
     if statement.target is None:
         moving = residual + lagrangian.action_gain(tol)

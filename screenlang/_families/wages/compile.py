@@ -84,6 +84,7 @@ def compile_statement(statement: Statement) -> Compiled:
         panels=statement.panels,
         ridge=_ridge(statement, agent, principal, units),
         levels=_levels(curve, lowest),
+        bottom=np.inf if bottomless else lowest,
     )
     concave = curve is not None and _concave_and_monotone(statement, agent, principal, lowest)
     return Compiled(statement, problem, units.utility, units.profit, lowest, bottomless, concave)

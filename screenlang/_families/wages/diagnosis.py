@@ -8,25 +8,51 @@ import numpy as np
 
 from screenlang._core.errors import UnboundedError
 from screenlang_backends.families.wages import dual_newton
-from screenlang_backends.families.wages.problem import WageAnswer
+from screenlang_backends.families.wages.problem import WageAnswer, partial
 from screenlang_backends.families.wages.schedule import Pointwise, Schedule
 from screenlang_backends.runtime.records import Array, Control
 
+from .bound import Bound
 from .compile import RIDGE, Compiled
 from .contract import Contract
+from .infeasibility import refuse_if_infeasible
+from .lagrangian import Lagrangian
 
 
-def refuse_if_unbounded(compiled: Compiled) -> None:
-    if compiled.statement.outside is None and np.isinf(compiled.lowest):
+def refuse_if_unbounded(compiled: Compiled, seconds: float) -> None:
+    """Raise if, from any contract, a lower wage would do as well for incentives and cost less."""
+    if compiled.statement.outside is None and np.isinf(compiled.lowest) and _cuts_pay(compiled):
+        refuse_if_infeasible(compiled, seconds)
         raise UnboundedError(
             "The model has no optimum: nothing stops the principal from cutting the wage without "
             "limit. Add sl.IR(outside), or give the wage a minimum."
         )
 
 
-def _free_form(compiled: Compiled, seconds: float, ridge: float = 1.0) -> Contract | None:
+def _cuts_pay(compiled: Compiled) -> bool:
+    """Say whether every cut is defined, helps the principal, and can leave incentives alone."""
+    statement, problem = compiled.statement, compiled.problem
+    wages = problem.typical_wage - problem.wage_unit * np.r_[0, np.geomspace(1, 1e280, 300)]
+    utility = statement.agent.table(wages, np.linspace(*statement.actions, 5)[:, None])
+    payoff = statement.principal.table(wages, np.linspace(*statement.outputs, 5)[:, None])
+    if not ((utility[:, 1:] <= utility[:, :-1]).all() and (payoff[:, 1:] >= payoff[:, :-1]).all()):
+        return False
+    if statement.target is None or statement.incentives == "none":
+        return True
+    if partial(problem.agent, "ca") == 0:
+        return True
+    # Otherwise a cut must only rescale utility, as it does under constant absolute risk aversion.
+    wages = problem.typical_wage + problem.wage_unit * np.linspace(-1, 1, 5)
+    before, after = (
+        statement.agent.table(wages - cut, np.linspace(*statement.actions, 5)[:, None]).ravel()
+        for cut in (0, problem.wage_unit)
+    )
+    return bool(np.corrcoef(before, after)[0, 1] > 1 - 1e-12)
+
+
+def _free_form(compiled: Compiled, control: Control, ridge: float = 1.0) -> Contract | None:
     problem = replace(compiled.problem, ridge=compiled.problem.ridge * ridge)
-    answer = next(dual_newton.solve(problem, Control(1e-4, seconds)))
+    answer = next(dual_newton.solve(problem, control))
     return Contract(compiled, answer) if isinstance(answer, WageAnswer) else None
 
 
@@ -34,13 +60,26 @@ def refuse_if_ever_larger_bonus(compiled: Compiled, seconds: float) -> None:
     """Raise if, with everyone neutral to risk, the wage's variance grows as its penalty shrinks."""
     if not compiled.problem.ridge or np.isinf(compiled.lowest):
         return
-    found = [_free_form(compiled, seconds, ridge / RIDGE) for ridge in (1e-3, 1e-5)]
-    sizes = [c.chances @ (c.wage - compiled.lowest) ** 2 for c in found if c is not None]
-    if len(sizes) == 2 and sizes[1] > 1.2 * sizes[0] > 0:
+    control = Control(1e-4, seconds)
+    mild, wild = (_free_form(compiled, control, ridge / RIDGE) for ridge in (1e-3, 1e-5))
+    if mild is None or wild is None or control.expired:
+        return
+    before, after = (c.chances @ (c.wage - compiled.lowest) ** 2 for c in (mild, wild))
+    if after > 1.2 * before > 0 and _leaves_a_rent(compiled, wild):
         raise UnboundedError(
             "The model has no optimum: with everyone neutral to risk and a minimum wage, a larger "
             "bonus on fewer outputs always does better. Use sl.Spline, or a risk-averse agent."
         )
+
+
+def _leaves_a_rent(compiled: Compiled, contract: Contract) -> bool:
+    """Say whether no wage holds the agent to the outside option. One that did would be optimal."""
+    if compiled.statement.outside is None:
+        return True
+    lagrangian = Lagrangian(compiled, contract)
+    bound = Bound(compiled, lagrangian)
+    short_of_it = lagrangian.slack[0] * bound.price_of_utility() - 1e-6 * compiled.scale
+    return bound.headroom(short_of_it) < short_of_it
 
 
 def _penalised(compiled: Compiled, contract: Contract) -> Array:
@@ -55,7 +94,7 @@ def _penalised(compiled: Compiled, contract: Contract) -> Array:
 def refuse_if_ever_harsher_penalty(compiled: Compiled, seconds: float) -> None:
     """Raise if the best free-form wage goes as low as it is let, however low that is (Mirrlees)."""
     if compiled.bottomless and compiled.problem.spline is None:
-        contract = _free_form(compiled, seconds)
+        contract = _free_form(compiled, Control(1e-4, seconds))
         if contract is not None and (low := _penalised(compiled, contract)).size:
             raise UnboundedError(
                 "The model has no optimum: a harsher penalty on rarer outputs, "

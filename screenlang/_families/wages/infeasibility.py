@@ -1,13 +1,11 @@
 """The proof that no wage implements an action, or meets the outside option.
 
-The proof is a set of multipliers on deviations: one deviation alone, or those of a linear program
-over lotteries. That can resolve only so wide a ladder of wages, so its multipliers count only if
-they also hold on a ladder that spans every wage.
+The proof is a set of multipliers: on one deviation, on V′(a), or those of a linear program over
+lotteries. That can resolve only so wide a ladder of wages, so its multipliers count only if they
+also hold for every wage.
 """
 
 from __future__ import annotations
-
-import functools
 
 import numpy as np
 
@@ -19,21 +17,20 @@ from screenlang_backends.engines.lotteries import dantzig_wolfe
 from screenlang_backends.families.wages.problem import rule
 from screenlang_backends.runtime.records import Array, Control
 
+from .ceiling import Ceiling, highest, utility_of_every_wage
 from .compile import Compiled
-
-_ROUNDING = 1e-12
 
 
 def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
     statement, actions = compiled.statement, _actions(compiled)
-    utility = _utility_of_every_wage(compiled, actions)
     if statement.target is None:
+        wages, utility = utility_of_every_wage(compiled, actions)
+        heights = highest(utility, 1e-12 * compiled.utility_unit, wages[0] > compiled.lowest)
         # The agent's favourite action may lie between two of the grid's.
-        heights = utility.max(axis=1)
         peak = int(heights.argmax())
         best = heights[peak] + np.ptp(heights[max(peak - 1, 0) : peak + 2])
     else:
-        best = _highest_at_target(compiled, actions, utility, seconds)
+        best = _highest_at_target(compiled, actions, Control(1e-6, seconds))
     if best == -np.inf:
         raise InfeasibleError(
             f"The action {statement.target:g} cannot be implemented: whatever the wage, "
@@ -46,29 +43,33 @@ def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
         )
 
 
-def _highest_at_target(compiled: Compiled, actions: Array, utility: Array, seconds: float) -> float:
+def _highest_at_target(compiled: Compiled, actions: Array, control: Control) -> float:
     """Bound the utility of an agent who keeps to the target, by −∞ if none would."""
-    statement = compiled.statement
-    own = int(np.flatnonzero(actions == statement.target)[0])
-    nodes, weights = rule(np.array(statement.outputs), statement.panels)
-    chances = statement.density.table(nodes, actions[:, None]) * weights
-    chances /= chances.sum(axis=1, keepdims=True)
-    ceiling = functools.partial(_ceiling, chances, utility, own)
-    usual = statement.agent.table(compiled.problem.typical_wage, actions)
-
-    def refutes(multipliers: Array) -> bool:
-        # A deviation that merely ties would pass on the allowance for rounding alone.
-        tempts = multipliers @ (usual - usual[own] - 1e-9 * compiled.utility_unit) > 0
-        return bool(tempts) and ceiling(0.0, multipliers) < 0
-
-    if any(map(refutes, np.eye(len(actions)))):
+    statement, ceiling = compiled.statement, Ceiling(compiled, actions)
+    assert statement.target is not None
+    *deviations, slope = np.eye(len(actions) + 1)
+    slopes = [np.sign(end) * slope for end in compiled.problem.slope_signs(statement.target) if end]
+    if any(not control.expired and ceiling.refutes(prices) for prices in slopes + deviations):
         return -np.inf
-    if statement.incentives != "global":
-        return float(utility[own].max())
-    multipliers = _propose(compiled, actions, chances, own, seconds)
-    if refutes(multipliers):
+    best = min([ceiling(1.0, 0 * slope), *(_along(ceiling, ray, control) for ray in slopes)])
+    if statement.incentives != "global" or control.expired:
+        return best
+    prices = np.r_[_propose(compiled, actions, ceiling.own, control), 0.0]
+    if ceiling.refutes(prices) or ceiling.refutes(ceiling.balanced(prices)):
         return -np.inf
-    return min(utility[own].max(), ceiling(1.0, multipliers))
+    return min(best, ceiling(1.0, prices))
+
+
+def _along(ceiling: Ceiling, ray: Array, control: Control) -> float:
+    """Return the lowest ceiling on the agent's utility over multiples of ``ray``. It is convex."""
+    least, lengths = np.inf, np.geomspace(1e-6, 1e6, 13)
+    for _ in range(7):
+        if control.expired:
+            break
+        heights = [ceiling(1.0, length * ray) for length in lengths]
+        least, k = min(least, *heights), int(np.argmin(heights))
+        lengths = np.geomspace(lengths[max(k - 1, 0)], lengths[min(k + 1, len(lengths) - 1)], 7)
+    return least
 
 
 def _actions(compiled: Compiled) -> Array:
@@ -76,42 +77,17 @@ def _actions(compiled: Compiled) -> Array:
     statement, target = compiled.statement, compiled.statement.target
     if target is None:
         return np.linspace(*statement.actions, 401)
-    # For the first-order condition, a step so short that it stands for the derivative.
-    steps = {"global": [-1e-2, 1e-2], "first order": [-1e-6], "none": []}[statement.incentives]
-    near = np.clip(target + compiled.problem.span * np.array(steps), *statement.actions)
-    far = np.linspace(*statement.actions, 41 if statement.incentives == "global" else 0)
-    return np.unique(np.r_[target, near, far])
+    if statement.incentives != "global":
+        return np.array([target])
+    near = np.clip(target + compiled.problem.span * np.array([-1e-2, 1e-2]), *statement.actions)
+    return np.unique(np.r_[target, near, np.linspace(*statement.actions, 41)])
 
 
-def _utility_of_every_wage(compiled: Compiled, actions: Array) -> Array:
-    """Return utility, actions by wages, as far as floating point reaches."""
-    typical, lowest = compiled.problem.typical_wage, compiled.lowest
-    steps = np.r_[np.geomspace(1e-3, 1e3, 300), np.geomspace(1e3, 1e280, 300)]
-    steps *= compiled.problem.wage_unit
-    over_lowest = lowest + (typical - lowest) * np.geomspace(1e-280, 1, 300)
-    wages = np.r_[lowest, over_lowest, typical - steps, typical + steps]
-    wages = wages[wages >= lowest]
-    utility = compiled.statement.agent.table(wages, actions[:, None])
-    sizes = np.abs(utility).max(axis=0)
-    underflows = (sizes < 1e-250) & (wages > typical + steps[0])
-    return utility[:, (sizes < 1e290) & ~underflows]
-
-
-def _ceiling(
-    chances: Array, utility: Array, own: int, emphasis: float, multipliers: Array
-) -> float:
-    """Maximise ``emphasis`` times the agent's utility, less each priced temptation."""
-    weights = -multipliers
-    weights[own] = emphasis + multipliers.sum()
-    used = weights != 0
-    weighted, utility = chances[used].T * weights[used], utility[used]
-    # Without the allowance, terms that cancel would leave their rounding times a vast utility.
-    values = weighted @ utility - _ROUNDING * np.abs(weighted) @ np.abs(utility)
-    return float(values.max(axis=1).sum())
-
-
-def _propose(compiled: Compiled, actions: Array, chances: Array, own: int, seconds: float) -> Array:
+def _propose(compiled: Compiled, actions: Array, own: int, control: Control) -> Array:
     """Return the deviations' multipliers in the lottery that does most for the agent."""
+    nodes, weights = rule(np.array(compiled.statement.outputs), compiled.statement.panels)
+    chances = compiled.statement.density.table(nodes, actions[:, None]) * weights
+    chances /= chances.sum(axis=1, keepdims=True)
     kindest = Lotteries(
         actions=actions,
         outputs=range(chances.shape[1]),
@@ -124,7 +100,7 @@ def _propose(compiled: Compiled, actions: Array, chances: Array, own: int, secon
         action_lottery=True,
         constraints=[IC(), Each(lambda c, q, a: a == actions[own])],
     )
-    answer = next(dantzig_wolfe.solve(kindest.problem(scaled=True), Control(1e-6, max(seconds, 0))))
+    answer = next(dantzig_wolfe.solve(kindest.problem(scaled=True), control))
     return restore(kindest, answer, 1e-6).multipliers[own]
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from screenlang_backends.runtime.records import Array
@@ -9,38 +11,31 @@ from screenlang_backends.runtime.records import Array
 from .compile import Compiled
 from .contract import Contract
 
-_REACH = 10.0  # A free-form wage's slope counts against the bound over this many times its size.
+_REACH = 10.0  # The residual counts a free-form wage's slope over this many times its size.
 
 
 class Lagrangian:
-    """Profit plus ``prices`` times ``slack``: of IR, of span · V′(a), and of each deviation.
-
-    ``in_wage`` is its derivative in the wage at each of the contract's nodes.
-    """
+    """Profit plus ``prices`` times ``slack``: of IR, of span · V′(a), and of each deviation."""
 
     def __init__(self, compiled: Compiled, contract: Contract, prices: Array | None = None) -> None:
         self._compiled, self.contract = compiled, contract
         statement, problem, action = compiled.statement, compiled.problem, contract.answer.action
-        deviations = np.empty(0)
+        self._deviations = np.empty(0)
         if statement.incentives == "global":
-            deviations = np.clip(contract.answer.deviations, *statement.actions)
-        self.prices = self._valid_prices(len(deviations)) if prices is None else prices
+            self._deviations = np.clip(contract.answer.deviations, *statement.actions)
+        self.prices = self._valid_prices(len(self._deviations)) if prices is None else prices
 
-        # A name such as u_ca is a derivative: here of utility, in the wage and in the action.
-        f, (_, f_a), (_, (_, f_aa)) = statement.density.jet(contract.nodes, action)
-        u, (_, u_a), (_, (u_ca, u_aa)) = statement.agent.jet(contract.wage, action)
-        base, (_, base_a), (_, (_, base_aa)) = statement.agent.jet(problem.typical_wage, action)
-        payoff, (payoff_c, _), _ = statement.principal.jet(contract.wage, contract.nodes)
-        u_c = statement.agent.marginal(contract.wage, action)
-        # The slope in the wage is infinite at the root of zero, and is no part of these.
-        u_a, u_aa, u_ca = np.nan_to_num([u_a, u_aa, u_ca])
+        # A name such as u_aa is a derivative: here of utility, twice in the action.
+        f, f_a, f_aa = statement.density.in_second(contract.nodes, action)
+        u, u_a, u_aa = statement.agent.in_second(contract.wage, action)
+        base, base_a, base_aa = statement.agent.in_second(np.array(problem.typical_wage), action)
         gain, gain_a, gain_aa = u - base, u_a - base_a, u_aa - base_aa
         steep = action in problem.steep_ends
         v_a = 0.0 if steep else base_a + contract.weights @ (gain * f_a + gain_a * f)
         v_aa = base_aa + contract.weights @ (gain * f_aa + 2 * gain_a * f_a + gain_aa * f)
         self._bend = float(v_aa)
 
-        utilities = contract.utility(np.r_[action, deviations])
+        utilities = contract.utility(np.r_[action, self._deviations])
         surplus = 0.0 if statement.outside is None else utilities[0] - statement.outside
         self.slack = np.r_[surplus, problem.span * v_a, utilities[0] - utilities[1:]]
 
@@ -48,13 +43,34 @@ class Lagrangian:
         on_v_a = self.prices[1] * problem.span
         # A cost such as a^1.5 bends infinitely at zero, which counts only if V′(a) has a price.
         bend = on_v_a * v_aa if on_v_a else 0.0
+        payoff = statement.principal.table(contract.wage, contract.nodes)
         self._in_action = contract.weights @ (payoff * f_a) + on_v * v_a + bend
-        self.in_wage = payoff_c * f + on_v * u_c * f
-        if not steep:
-            self.in_wage += on_v_a * (u_c * f_a + u_ca * f)
-        for price, b in zip(self.prices[2:], deviations, strict=True):
-            marginal = statement.agent.marginal(contract.wage, b)
-            self.in_wage -= price * marginal * statement.density(contract.nodes, b)
+
+    def constraint_slopes(self, outputs: Array, wage: Array) -> Array:
+        """Return each constraint's derivative in the wage at each output."""
+        statement, problem = self._compiled.statement, self._compiled.problem
+        action = self.contract.answer.action
+        f, f_a, _ = statement.density.in_second(outputs, action)
+        u_c = statement.agent.marginal(wage, action)
+        slope = np.zeros(len(outputs))
+        if action not in problem.steep_ends:
+            u_ca = statement.agent.jet(wage, action)[2][1, 0]
+            slope = problem.span * (u_c * f_a + np.nan_to_num(u_ca) * f)
+        others = (
+            statement.agent.marginal(wage, b) * statement.density(outputs, b)
+            for b in self._deviations
+        )
+        return np.array([u_c * f, slope, *(u_c * f - other for other in others)])
+
+    @cached_property
+    def in_wage(self) -> Array:
+        """The derivative in the wage, at each of the contract's nodes."""
+        compiled, nodes, wage = self._compiled, self.contract.nodes, self.contract.wage
+        if not compiled.bottomless:  # Under the floor, marginal utility may be infinite.
+            wage = np.maximum(wage, compiled.problem.floor)
+        density = compiled.statement.density(nodes, self.contract.answer.action)
+        payoff = density * compiled.statement.principal.marginal(wage, nodes)
+        return payoff + self.prices @ self.constraint_slopes(nodes, wage)
 
     def _valid_prices(self, deviations: int) -> Array:
         """Return the multipliers in the user's units, with the signs that a bound needs."""
@@ -67,18 +83,14 @@ class Lagrangian:
         return prices
 
     def pointwise_gain(self) -> float:
-        """Bound what changing the wage output by output could add, by the tangent at each.
-
-        Where the net weight on the agent's utility is negative the Lagrangian falls with the wage.
-        The tangent is then no bound, unless the wage is already at its floor.
-        """
+        """Return what changing the wage output by output could add, to first order."""
         compiled, contract, problem = self._compiled, self.contract, self._compiled.problem
         wage, slope = contract.wage, self.in_wage
         if compiled.bottomless and (wage <= problem.floor).any():
             return np.inf
         size = problem.wage_unit + np.abs(wage - problem.typical_wage)
-        room = np.where(slope > 0, _REACH * size, np.minimum(wage - problem.floor, _REACH * size))
-        return float(contract.weights @ np.where(room > 0, np.abs(slope) * room, 0.0))
+        room = np.where(slope > 0, _REACH * size, np.clip(wage - problem.floor, 0, _REACH * size))
+        return float(contract.weights @ (np.abs(slope) * room))
 
     def for_leaving_an_end(self) -> list[Lagrangian]:
         """Return other multipliers, under which moving in from an end of the actions gains nothing.

@@ -14,7 +14,7 @@ from screenlang._core.constraints import IC, Constraint
 from screenlang._core.errors import counted
 from screenlang._core.model import Model
 from screenlang_backends.families.wages.problem import WageAnswer, WageProblem
-from screenlang_backends.runtime.records import Answer
+from screenlang_backends.runtime.records import Answer, Control
 
 from . import diagnosis
 from .check import check
@@ -149,15 +149,22 @@ class WageContract(Model[WageSolution]):
     def _adopt(self, answer: Any, candidate: Any) -> Answer:
         wage, action = candidate["wage"], float(candidate["action"])
         breaks = np.unique(np.r_[self._problem.outputs, candidate.get("knots", [])])
-        return replace(answer, wage=wage, action=action, breaks=breaks, path=np.empty((0, 3)))
+        # The bound has its kinks where our own wage does.
+        cuts = (*answer.cuts, *answer.breaks[1:-1])
+        path = np.empty((0, 3))
+        return replace(answer, wage=wage, action=action, breaks=breaks, cuts=cuts, path=path)
 
     def _diagnose(self, time_left: float, failed: bool) -> None:
+        compiled, clock = self._compiled, Control(1.0, time_left)
+        # A search for a spline is slow to give up, so there the proof comes first.
+        proof_first = self._problem.spline is not None
         if failed:
-            diagnosis.refuse_if_ever_harsher_penalty(self._compiled, time_left)
-            refuse_if_infeasible(self._compiled, time_left)
+            diagnosis.refuse_if_ever_harsher_penalty(compiled, clock.remaining)
         else:
-            diagnosis.refuse_if_unbounded(self._compiled)
-            diagnosis.refuse_if_ever_larger_bonus(self._compiled, time_left)
+            diagnosis.refuse_if_unbounded(compiled, clock.remaining)
+            diagnosis.refuse_if_ever_larger_bonus(compiled, clock.remaining)
+        if failed != proof_first and not clock.expired:
+            refuse_if_infeasible(compiled, clock.remaining)
 
     def _explanation(self) -> list[str]:
         statement, spline = self._compiled.statement, self._problem.spline

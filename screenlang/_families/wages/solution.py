@@ -18,6 +18,7 @@ from screenlang_backends.families.wages.problem import WageAnswer
 from .compile import Compiled
 from .conditions import conditions, describe
 from .contract import Contract
+from .statement import just_inside
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,8 +51,7 @@ class WageSolution(Solution):
                 f"The contract says nothing of output {strays[0]:g}. "
                 f"Stay within ({low:g}, {high:g})."
             )
-        # A density may vanish at the very ends, and the wage is continuous up to them.
-        inside = np.clip(outputs.ravel(), low + 1e-13 * (high - low), high - 1e-13 * (high - low))
+        inside = np.clip(outputs.ravel(), *just_inside((low, high)))
         wages = np.maximum(self._answer.wage(inside), self._compiled.lowest).reshape(outputs.shape)
         return wages if wages.ndim else float(wages)
 

@@ -38,10 +38,20 @@ class Function:
         first, second = np.asarray(first, float), np.asarray(second, float)
         return self(first, second) + np.zeros(np.broadcast(first, second).shape)
 
-    def marginal(self, first: Array, second: float) -> Array:
+    def marginal(self, first: Array, second: Any) -> Array:
         """Return the slope in the first argument, which exists even if that in the second fails."""
-        found = self(Jet(first, np.ones((1, *first.shape)), None), np.float64(second))
+        found = self(Jet(first, np.ones((1, *first.shape)), None), np.asarray(second, float))
         return found.gradient[0] if isinstance(found, Jet) else 0 * first
+
+    def in_second(self, first: Array, second: float) -> tuple[Array, Array, Array]:
+        """Return the values and two derivatives in the second argument alone.
+
+        They exist even where the slope in the first is infinite, as at the root of zero.
+        """
+        values, gradient, hessian = differentiate(
+            lambda x: self(first, x), np.full(first.shape, second)
+        )
+        return values, gradient[0], hessian[0, 0]
 
     def jet(self, first: Any, second: Any) -> tuple[Array, Array, Array]:
         """Return the values, the gradient (2 × ...) and the Hessian (2 × 2 × ...)."""
@@ -60,6 +70,11 @@ def fine_rule(breaks: Array, panels: int) -> tuple[Array, Array]:
     nodes, weights = _unit_rule(2 * panels)
     widths = np.diff(breaks)[:, None]
     return (breaks[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+def just_inside(ends: tuple[float, float]) -> Array:
+    """Return the ends, drawn in a hair, because a density may vanish or be undefined on them."""
+    return np.array(ends) + 1e-13 * (ends[1] - ends[0]) * np.array([1, -1])
 
 
 class Statement:

@@ -19,6 +19,7 @@ _LADDER = 10.0 ** np.arange(-30, 30, 0.05)
 class Units:
     """A ``typical`` wage, and in ``wage`` the raise that makes up for all effort.
 
+    If that is less, it is the raise that gives half of all the utility that pay can still add.
     That raise is worth ``utility`` to the agent. ``profit`` is its cost to the principal, plus
     what the action puts at stake.
     """
@@ -30,7 +31,7 @@ class Units:
 
 
 def find_units(statement: Statement, lowest: float) -> Units:
-    action = sum(statement.actions) / 2 if statement.target is None else statement.target
+    action = _usual_action(statement, lowest)
     nodes, weights = fine_rule(np.array(statement.outputs), statement.panels)
     actions = np.array([action, *statement.actions])
     chances = statement.density.table(nodes, actions[:, None]) * weights
@@ -40,7 +41,9 @@ def find_units(statement: Statement, lowest: float) -> Units:
     effort = np.ptp(statement.agent.table(typical, np.linspace(*statement.actions, 9)))
     raised = statement.agent.table(typical + _LADDER, action)
     gains = raised - statement.agent.table(typical, action)
-    unit = _crossing(_LADDER, gains >= effort, spread) if effort > 0 else spread
+    # Where utility has a ceiling, no raise may make up for all effort.
+    wanted = min(effort, np.max(gains, where=gains > 0, initial=0.0) / 2)
+    unit = _crossing(_LADDER, gains >= wanted, spread) if wanted > 0 else spread
     typical = max(typical, lowest + unit / 4)
 
     before, after = statement.agent.table([typical, typical + unit], action)
@@ -57,16 +60,33 @@ def find_units(statement: Statement, lowest: float) -> Units:
     return Units(typical, unit, rise, cost + float(stakes))
 
 
+def _wages(lowest: float) -> Array:
+    return lowest + _LADDER if np.isfinite(lowest) else np.r_[-_LADDER[::-1], _LADDER]
+
+
+def _usual_action(statement: Statement, lowest: float) -> float:
+    """Return the target, or else the action nearest the middle at which IR is within easy reach."""
+    if statement.target is not None:
+        return statement.target
+    shares = np.array(sorted(np.linspace(0, 1, 17), key=lambda share: abs(share - 0.5)))
+    actions = statement.actions[0] + shares * np.ptp(statement.actions)
+    if statement.outside is None:
+        return float(actions[0])
+    utility = statement.agent.table(_wages(lowest)[::10], actions[:, None])
+    room = np.max(utility - statement.outside, axis=1, where=~np.isnan(utility), initial=0.0)
+    return float(actions[np.argmax(room >= room.max() / 2)])
+
+
 def _participation_wage(statement: Statement, action: float, lowest: float, spread: float) -> float:
     """Return about the least flat wage that meets IR, or else some wage with finite utility."""
-    bounded = np.isfinite(lowest)
-    fallback = lowest
-    if not (bounded and np.isfinite(statement.agent.table(lowest, action))):
-        fallback = lowest + spread if bounded else spread
-    wages = lowest + _LADDER if bounded else np.r_[-_LADDER[::-1], _LADDER]
-    outside = -np.inf if statement.outside is None else statement.outside
-    enough = statement.agent.table(wages, action) >= outside
-    return _crossing(wages, enough, fallback) if enough.any() else max(fallback, spread)
+    fallback = lowest if np.isfinite(lowest) else 0.0
+    if not np.isfinite(statement.agent.table(fallback, action)):
+        fallback += spread
+    if statement.outside is None:
+        return fallback
+    # A ceiling that utility reaches only by rounding does not count as meeting IR.
+    enough = statement.agent.table(_wages(lowest), action) > statement.outside
+    return _crossing(_wages(lowest), enough, fallback)
 
 
 def _crossing(candidates: Array, holds: Mask, default: float) -> float:

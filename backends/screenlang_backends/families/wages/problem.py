@@ -82,6 +82,7 @@ class WageProblem:
     ``spline`` is None. The agent's utility is undefined below ``domain``. ``ridge`` times the
     wage's variance breaks ties where both parties are neutral to risk. If the agent's utility is
     linear in some φ(c), ``levels`` has a symbol for it, φ, and the wage in terms of that symbol.
+    Where the floor only keeps a root's slope finite, ``bottom`` is the true minimum just under it.
     """
 
     outputs: tuple[float, float]
@@ -100,6 +101,7 @@ class WageProblem:
     panels: int
     ridge: float
     levels: tuple[sympy.Symbol, sympy.Expr, sympy.Expr] | None
+    bottom: float = np.inf
 
     linear = False
 
@@ -110,6 +112,11 @@ class WageProblem:
     @functools.cached_property
     def gain(self) -> sympy.Expr:
         return self.agent - self.base
+
+    @property
+    def least(self) -> float:
+        """What a free-form wage pays on its floor. Under c^0.1, even 10⁻²⁸ is far from nothing."""
+        return min(self.floor, self.bottom)
 
     @property
     def span(self) -> float:

@@ -71,6 +71,7 @@ class Pointwise:
         """
         problem = self._problem
         highest = problem.typical_wage + _HIGHEST * problem.wage_unit
+        wage = np.maximum(wage, problem.floor)
         for turn in range(60):
             slopes, bends = self.rows(wage, ["c", "cc"])
             cost, rising = self.cost(wage)
@@ -87,6 +88,7 @@ class Pointwise:
                 step = room * np.expm1(np.minimum(step / room, 30))
             new = np.where(benefit > 0, np.clip(wage + step, problem.floor, highest), problem.floor)
             wage = self._retreated(wage, new, cost, turn)
+        wage = np.where(wage <= problem.floor, problem.least, wage)
         return wage, slopes, np.where(held, np.inf, rising - falling)
 
     def _retreated(self, wage: Array, new: Array, cost: Array, turn: int) -> Array:

@@ -1,0 +1,145 @@
+"""A bound on the profit from any wage, for a given action of a model that is known to be convex.
+
+The agent's utility is α(a) · φ(c) + β(a), so at each output the Lagrangian is
+``density · principal(c) + weight · agent(c)`` plus a constant. With a weight of at least zero that
+is concave in the wage c, and with a negative weight it falls. Either way it has one peak.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from screenlang_backends.runtime.records import Array
+from screenlang_backends.runtime.stopping import or_infinite
+
+from .compile import Compiled
+from .lagrangian import Lagrangian
+from .statement import just_inside
+
+_STRIDES = np.r_[1e-6 * 4.0 ** np.arange(21), np.geomspace(1e8, 1e280, 10)]  # In the wage's size.
+_ROUNDING = 1e-14
+_UNDERFLOW = 1e-290
+
+
+class Bound:
+    """Holds the check's nodes, and the outputs between them where the weight is most extreme."""
+
+    def __init__(self, compiled: Compiled, lagrangian: Lagrangian) -> None:
+        self._compiled, self._lagrangian = compiled, lagrangian
+        contract, statement = lagrangian.contract, compiled.statement
+        self._action = contract.answer.action
+        nodes, rows = contract.nodes, self._weight_rows(contract.nodes)
+        probes, nearest, widths = _probes(statement.outputs, nodes, lagrangian.prices, rows)
+        self._outputs = np.r_[nodes, probes]
+        self._widths = np.r_[contract.weights, widths]
+        self._wage = np.r_[contract.wage, contract.wage[nearest]]
+        rows = np.hstack([rows, self._weight_rows(probes)])
+        # The last digits before underflow are noise.
+        self._rows = np.where(np.abs(rows).max(axis=0) < _UNDERFLOW, 0.0, rows)
+        self._density = self._rows[0]
+
+    def _weight_rows(self, outputs: Array) -> Array:
+        """Return each constraint's weight on the agent's utility. The first is the density."""
+        typical = np.full(1, self._compiled.problem.typical_wage)
+        marginal = self._compiled.statement.agent.marginal(typical, self._action)
+        return self._lagrangian.constraint_slopes(outputs, typical) / marginal
+
+    def headroom(self, enough: float) -> float:
+        """Return the most by which any wage could beat this one. Stop looking at ``enough``."""
+        least = np.inf
+        for prices in self._prices():
+            gain = self._widths @ self._gains(prices @ self._rows)
+            least = min(least, or_infinite(gain + prices @ self._lagrangian.slack))
+            if least <= enough:
+                break
+        return least
+
+    def _prices(self) -> Iterator[Array]:
+        """Yield the answer's multipliers, then repairs of those that leave some output no peak."""
+        prices = self._lagrangian.prices
+        yield prices
+        # Weaker incentives, under which no output calls for a penalty without limit.
+        incentive = prices[1:] @ self._rows[1:]
+        share = np.min(prices[0] * self._density / -incentive, where=incentive < 0, initial=1.0)
+        yield np.r_[prices[0], (1 - 1e-9) * share * prices[1:]]
+        # Where nobody minds risk, no output may repay a bonus.
+        repaid = prices @ self._rows / self._density / self._prices_of_utility()
+        yield prices / np.max(repaid, where=self._density > 0, initial=1.0)
+        if self._compiled.statement.outside is not None:  # The first best.
+            yield np.r_[self.price_of_utility(), np.zeros(len(prices) - 1)]
+
+    def _prices_of_utility(self) -> Array:
+        statement = self._compiled.statement
+        cost = -statement.principal.marginal(self._wage, self._outputs)
+        return cost / statement.agent.marginal(self._wage, self._action)
+
+    def price_of_utility(self) -> float:
+        """Return what a unit of the agent's utility costs at the likeliest output."""
+        return float(self._prices_of_utility()[self._density.argmax()])
+
+    def _gains(self, weight: Array) -> Array:
+        """Bound the Lagrangian's rise from the wage to its peak, at each output.
+
+        Stride uphill until the slope turns, or the wage is the least allowed. Beyond a turn it only
+        falls, and within the last stride it lies under both tangents. With no turn, there is no
+        bound.
+        """
+        problem, lowest = self._compiled.problem, self._compiled.lowest
+        at = np.arange(len(weight))
+        near = np.maximum(self._wage, lowest)
+        height, slope = self._rise_and_slope(weight, at, near)
+        uphill = np.where(slope > 0, 1.0, -1.0)
+        size = problem.wage_unit + np.abs(near - problem.typical_wage)
+        gains = np.where(slope == 0, height, np.inf)
+        going = np.abs(slope) > 0
+        for stride in _STRIDES:
+            at, near, height, slope = at[going], near[going], height[going], slope[going]
+            if not len(at):
+                break
+            far = np.maximum(near + uphill[at] * stride * size[at], lowest)
+            far_height, far_slope = self._rise_and_slope(weight, at, far)
+            width = np.abs(far - near)
+            tangent = np.fmin(height + abs(slope) * width, far_height + abs(far_slope) * width)
+            turned = uphill[at] * far_slope <= 0
+            gains[at] = np.where(turned, tangent, np.where(far == lowest, far_height, np.inf))
+            going = ~turned & (far > lowest)
+            near, height, slope = far, far_height, far_slope
+        return gains
+
+    def _rise_and_slope(self, weight: Array, at: Array, wage: Array) -> tuple[Array, Array]:
+        """Return the Lagrangian at ``wage`` less that at the contract's, and its slope there."""
+        agent, principal = self._compiled.statement.agent, self._compiled.statement.principal
+        density, outputs, weight = self._density[at], self._outputs[at], weight[at]
+        wages = np.array([wage, self._wage[at]])
+        payoff, utility = principal.table(wages, outputs), agent.table(wages, self._action)
+        rise = _times(density, payoff[0] - payoff[1]) + _times(weight, utility[0] - utility[1])
+        cost = _times(density, -principal.marginal(wage, outputs))
+        slope = _times(weight, agent.marginal(wage, self._action)) - cost
+        return rise, np.where(np.abs(slope) < _ROUNDING * cost, 0.0, slope)
+
+
+def _times(weight: Array, values: Array) -> Array:
+    return np.where(weight == 0, 0.0, weight * values)
+
+
+def _probes(
+    ends: tuple[float, float], nodes: Array, prices: Array, rows: Array
+) -> tuple[Array, Array, Array]:
+    """Return both ends, and where the weight over the density is lowest and highest.
+
+    A penalty or a bonus without limit pays in any sliver of outputs, which the nodes may straddle.
+    Each probe comes with its nearest node, and the width of the gap that it stands for.
+    """
+    ratio = (prices @ rows / rows[0])[1:-1]
+    extremes = [np.where(np.isfinite(ratio), sign * ratio, np.inf).argmin() for sign in (1, -1)]
+    k = 1 + np.array(extremes)
+    before, at, after = (prices @ rows[:, k + shift] / rows[0, k + shift] for shift in (-1, 0, 1))
+    left, right = nodes[k] - nodes[k - 1], nodes[k + 1] - nodes[k]
+    falls, rises = (at - before) / left, (after - at) / right
+    vertex = nodes[k] - left / 2 + falls / (falls - rises) * (left + right) / 2
+    turns = falls * rises < 0
+    probes = np.r_[just_inside(ends), vertex[turns]]
+    widths = np.r_[nodes[0] - ends[0], ends[1] - nodes[-1], (left + right)[turns]]
+    return probes, np.r_[0, -1, k[turns]], widths

@@ -1,0 +1,109 @@
+"""The most that any wage can give the agent, with the incentive constraints priced."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from screenlang_backends.runtime.records import Array
+from screenlang_backends.runtime.stopping import or_infinite
+
+from .compile import Compiled
+from .statement import fine_rule, just_inside
+
+_ROUNDING = 1e-12
+
+
+def utility_of_every_wage(compiled: Compiled, actions: Array) -> tuple[Array, Array]:
+    """Return rising wages as far as floating point reaches, and utility, actions by wages."""
+    typical, lowest = compiled.problem.typical_wage, compiled.lowest
+    count = 30 if compiled.concave else 300  # If utility is linear in one curve, the ends decide.
+    steps = np.r_[np.geomspace(1e-3, 1e3, count), np.geomspace(2e3, 1e280, count)]
+    steps *= compiled.problem.wage_unit
+    over_lowest = lowest + (typical - lowest) * np.geomspace(1e-280, 1, count)
+    wages = np.r_[lowest, over_lowest, typical - steps, typical + steps]
+    wages = np.unique(wages[wages >= lowest])
+    utility = compiled.statement.agent.table(wages, actions[:, None])
+    sizes = np.abs(utility).max(axis=0)
+    underflows = (sizes < 1e-250) & (wages > typical + steps[0])
+    usable = (sizes < 1e290) & ~underflows & np.isfinite(wages)
+    return wages[usable], utility[:, usable]
+
+
+def highest(values: Array, negligible: Array | float, open_below: bool) -> Array:
+    """Bound each row of ``values``, which are taken on a ladder of wages, over all wages.
+
+    A row that still rises where the ladder gives out may do so without limit. A peak between two
+    rungs is allowed the whole of its drop to them.
+    """
+    rows, top = np.arange(len(values)), values.argmax(axis=1)
+    peak = values[rows, top]
+    inner = (top > 0) & (top < values.shape[1] - 1)
+    sides = np.minimum(values[rows, top - inner], values[rows, top + inner])
+    rising = values[:, -1] - values[:, -2] > negligible
+    if open_below:
+        rising |= values[:, 0] - values[:, 1] > negligible
+    return np.where(rising, np.inf, 2 * peak - sides)
+
+
+class Ceiling:
+    """Prices the deviations from the target to ``actions``, and then span · V′(a).
+
+    The Lagrangian is a sum of terms, each a row of chances times a row of utilities: one for each
+    action, and two for the derivative of their product.
+    """
+
+    def __init__(self, compiled: Compiled, actions: Array) -> None:
+        statement, problem = compiled.statement, compiled.problem
+        assert statement.target is not None
+        target, self._unit = statement.target, compiled.utility_unit
+        self.own = int(np.flatnonzero(actions == target)[0])
+        nodes, weights = fine_rule(np.array(statement.outputs), statement.panels)
+        # The ends show the most about the action, and no node lies on them.
+        nodes, weights = np.r_[nodes, just_inside(statement.outputs)], np.r_[weights, weights[:2]]
+        weights[-2:] *= 1e-6
+        chances = statement.density.table(nodes, actions[:, None]) * weights
+        chances /= chances.sum(axis=1, keepdims=True)
+        own = chances[self.own]
+        change = problem.span * statement.density.in_second(nodes, target)[1] * weights
+        self._chances = np.vstack([chances, change - own * change.sum(), own])
+
+        wages, utility = utility_of_every_wage(compiled, actions)
+        effort = problem.span * statement.agent.in_second(wages, target)[1]
+        self._utility = np.vstack([utility, utility[self.own], effort])
+        self._usual = np.abs(wages - problem.typical_wage).argmin()
+        self._open_below = wages[0] > compiled.lowest
+
+    def _weighted(self, emphasis: float, prices: Array) -> tuple[Array, Array]:
+        weights = np.r_[-prices[:-1], prices[-1], prices[-1]]
+        weights[self.own] += emphasis + prices[:-1].sum()
+        used = weights != 0
+        return self._chances[used].T * weights[used], self._utility[used]
+
+    def __call__(self, emphasis: float, prices: Array) -> float:
+        """Maximise ``emphasis`` times the agent's utility, plus each priced constraint."""
+        weighted, utility = self._weighted(emphasis, prices)
+        # Without the allowance, terms that cancel would leave their rounding times a vast utility.
+        allowance = _ROUNDING * np.abs(weighted)
+        values = weighted @ utility - allowance @ np.abs(utility)
+        negligible = self._unit * allowance.sum(axis=1)
+        return or_infinite(highest(values, negligible, self._open_below).sum())
+
+    def balanced(self, prices: Array) -> Array:
+        """Return the nearest prices on the same deviations under which pay cancels at every output.
+
+        Where utility has no ceiling, only those can refute an action, and a solver's are too rough.
+        """
+        used = np.flatnonzero(prices[:-1])
+        marginal = self._utility[:, self._usual + 1] - self._utility[:, self._usual]
+        worth = self._chances * marginal[:, None]
+        changes = (worth[self.own] - worth[used]).T
+        result = prices.copy()
+        result[used] -= np.linalg.lstsq(changes, changes @ prices[used], rcond=1e-10)[0]
+        return np.maximum(result, 0.0)
+
+    def refutes(self, prices: Array) -> bool:
+        """Say whether every wage breaks the priced constraints."""
+        weighted, utility = self._weighted(0.0, prices)
+        # A deviation that merely ties would pass on the allowance for rounding alone.
+        flat = weighted.sum(axis=0) @ utility[:, self._usual]
+        return bool(flat < -1e-9 * self._unit * np.abs(prices).sum()) and self(0.0, prices) < 0
