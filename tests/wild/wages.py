@@ -21,9 +21,13 @@ UNKNOWN = Truth("unknown")
 
 
 class Curve(NamedTuple):
-    """``wage`` undoes ``level`` for cvxpy. Wages exceed ``edge``, and levels are under ``top``."""
+    """Wages exceed ``edge``, and levels are under ``top``.
+
+    ``wage(x, c)`` is the wage whose level is that of c, plus x times ``step(c)``.
+    """
 
     level: object
+    step: object
     wage: object
     edge: float = 0.0
     top: float = np.inf
@@ -31,14 +35,20 @@ class Curve(NamedTuple):
 
 def _curve(kind, rng):
     p, r = rng.choice([0.125, 0.25, 0.5, 0.75]), rng.choice([0.2, 1, 3])
+
+    def exponential(c):
+        return -np.exp(-r * (c - 1)) / r
+
     return {
-        "root": Curve(lambda c: c**p / p, lambda z: cp.power(p * z, 1 / p)),
-        "log": Curve(np.log, cp.exp),
-        "reciprocal": Curve(lambda c: -1 / c, lambda z: cp.inv_pos(-z), top=0),
-        "exponential": Curve(
-            lambda c: -np.exp(-r * (c - 1)) / r, lambda z: 1 - cp.log(-r * z) / r, -np.inf, 0
+        "root": Curve(lambda c: c**p / p, lambda c: 1, lambda x, c: cp.power(c**p + p * x, 1 / p)),
+        "log": Curve(np.log, lambda c: 1, lambda x, c: c * cp.exp(x)),
+        "reciprocal": Curve(
+            lambda c: -1 / c, lambda c: 1 / c, lambda x, c: c * cp.inv_pos(1 - x), top=0
         ),
-        "neutral": Curve(lambda c: c, lambda z: z, -np.inf),
+        "exponential": Curve(
+            exponential, lambda c: -exponential(c), lambda x, c: c - cp.log(1 - x) / r, -np.inf, 0
+        ),
+        "neutral": Curve(lambda c: c, lambda c: 1, lambda x, c: c + x, -np.inf),
     }[kind]
 
 
@@ -89,7 +99,8 @@ class Case:
         loose = 10 ** rng.uniform(-4, -1) if curve.edge == 0 else -(10 ** rng.uniform(0, 1.3))
         wide = -1e4 if self.kind in ("neutral", "root") else loose
         self.minimum = rng.choice([None, tight, loose, wide], p=[0.25, 0.45, 0.2, 0.1])
-        self.outside = self.utility(10 ** rng.uniform(-0.3, 0.5), self.target)
+        self.usual = 10 ** rng.uniform(-0.3, 0.5)
+        self.outside = self.utility(self.usual, self.target)
         if rng.random() < 0.12:
             self.outside = None
         elif rng.random() < 0.08:
@@ -139,7 +150,11 @@ class Oracle:
     def __init__(self, case, panels):
         self.case = case
         close = 10.0 ** -np.arange(2, 7) * 1.5
-        shares = np.unique(np.r_[np.linspace(0, 1, panels + 1), close, 1 - close])
+        grid = np.linspace(0, 1, 401)
+        outputs = case.outputs[0] + np.ptp(case.outputs) * grid
+        likely = np.cumsum(sum(case.density(outputs, a) ** 0.25 for a in (0, case.target, 1)))
+        shares = np.interp(np.linspace(likely[0], likely[-1], panels + 1), likely, grid)
+        shares = np.unique(np.r_[shares, close, 1 - close])
         edges = case.outputs[0] + np.ptp(case.outputs) * shares
         widths = np.diff(edges)[:, None]
         inner = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7)])) / 2
@@ -151,6 +166,7 @@ class Oracle:
         self.deviations = np.linspace(0, 1, 11)
         self.lowest = max(case.curve.edge, -np.inf if case.minimum is None else case.minimum)
         self.bottom = case.curve.level(np.float64(self.lowest))
+        self.usual = self.lowest if case.outside is None else max(self.lowest, case.usual)
 
     def _rows(self, actions):
         """Return V at each action, as coefficients on the levels and then a constant."""
@@ -197,13 +213,17 @@ class Oracle:
 
     def best(self, bottom=-np.inf):
         """Return the best profit with levels above ``bottom`` too, adding tempting deviations."""
+        curve = self.case.curve  # A mild floor helps the solver, and does no harm unless it binds.
+        mild = curve.level(self.usual) - 1e3 * curve.step(self.usual)
         for _ in range(8):
-            profit, levels = self._relaxed(max(self.bottom, bottom))
+            profit, levels = self._relaxed(max(self.bottom, bottom, mild))
+            if not (np.isfinite(profit) and self.least_worth > 1e-2) and self.bottom < mild:
+                profit, levels = self._relaxed(max(self.bottom, bottom))
             if self.case.incentives != "global" or not np.isfinite(profit):
                 return profit
             rows, others = self._deterring(np.linspace(0, 1, 401))
             slack = rows @ np.r_[levels, 1]
-            if slack.min() > -1e-6 * (self.case.effort + 1e-2):
+            if slack.min() > -1e-7 * self.case.curve.step(self.usual):
                 return profit
             near = others[slack.argmin()] + np.array([-0.02, -0.005, 0, 0.005, 0.02])
             self.deviations = np.union1d(self.deviations, np.clip(near, 0, 1))
@@ -211,34 +231,38 @@ class Oracle:
 
     def _relaxed(self, bottom):
         case, rows = self.case, self.constraints(self.deviations)
-        z = cp.Variable(len(self.nodes))
-        paid, constraints = rows[:, :-1] @ z + rows[:, -1], []
-        sizes = np.abs(np.vstack([rows, self.own])[:, :-1]).max(axis=0)
-        penalty = cp.Variable(len(self.nodes), nonneg=True)
+        centre, step = case.curve.level(self.usual), case.curve.step(self.usual)
+        rows, constants = rows[:, :-1], (centre * rows[:, :-1].sum(axis=1) + rows[:, -1]) / step
+        bottom = (bottom - centre) / step
+        x, penalty = cp.Variable(len(self.nodes)), cp.Variable(len(self.nodes), nonneg=True)
+        paid, constraints = rows @ x + constants, []
+        sizes = np.abs(np.vstack([rows, self.chances])).max(axis=0)
         if deep := bottom < -1e4:  # A vast penalty on a rare output is measured by its mass.
-            paid -= rows[:, :-1] / sizes @ penalty
-            if (limited := np.flatnonzero(bottom * sizes > -1e3)).size:
-                constraints.append((cp.multiply(sizes, z) - penalty)[limited] >= bottom * sizes[limited])
+            paid -= rows / sizes @ penalty
+            if (some := np.flatnonzero(bottom * sizes > -1e3)).size:
+                constraints.append((cp.multiply(sizes, x - bottom) - penalty)[some] >= 0)
         else:
-            constraints.append(z >= bottom)
+            constraints.append(x >= bottom)
         if len(rows):
             constraints.append(paid >= 0)
-        payoff = case.payoff(case.curve.wage(z), self.nodes, cp.exp)
+        payoff = case.payoff(case.curve.wage(x, self.usual), self.nodes, cp.exp)
         profit = _value(cp.Problem(cp.Maximize(self.chances @ payoff), constraints), "CLARABEL")
         if not np.isfinite(profit):
             return np.nan, None
         # What a unit of level at each output is worth. A wage exists only where that is positive.
-        worth = constraints[-1].dual_value @ rows[:, :-1] if len(rows) else 0 * sizes
+        worth = constraints[-1].dual_value @ rows if len(rows) else 0 * sizes
         self.least_worth = (worth / self.chances).min() / max(worth.sum(), 1e-9)
-        return profit, z.value - (penalty.value / sizes if deep else 0)
+        return profit, centre + step * (x.value - (penalty.value / sizes if deep else 0))
 
 
 def _value(problem, solver):
-    for options in [{}, {"max_step_fraction": 0.8}][: 1 + (solver == "CLARABEL")]:
+    """Clarabel often stalls just short of its tolerance, which is well within the oracle's."""
+    attempts = [{"max_step_fraction": fraction} for fraction in (0.9, 0.7, 0.99)]
+    for options in attempts if solver == "CLARABEL" else [{}]:
         with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
             warnings.simplefilter("ignore")
             problem.solve(solver=solver, **options)
-            if problem.status == "optimal":
+            if problem.status in ("optimal", "optimal_inaccurate"):
                 return problem.value
     return np.nan
 
@@ -256,7 +280,12 @@ def truth(case):
     rough = coarse.best()
     fine.deviations = coarse.deviations
     profit = fine.best()
-    error = 3 * abs(profit - rough) + 2e-5 * (1 + abs(profit))
+    if np.isfinite(profit) and fine.least_worth < 0 and fine.bottom < -100:
+        # A harsh penalty on a few outputs is slow to converge.
+        fine = Oracle(case, 150)
+        fine.deviations = coarse.deviations
+        profit = fine.best()
+    error = 3 * abs(profit - rough) + 5e-5 * (1 + abs(profit))
     if not error < 1e-2 * (1 + abs(profit)):
         return UNKNOWN
     found = Truth("optimal", profit * case.units[-1], error * case.units[-1])

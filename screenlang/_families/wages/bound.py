@@ -87,6 +87,8 @@ class Bound:
         bound.
         """
         problem, lowest = self._compiled.problem, self._compiled.lowest
+        if self._compiled.bottomless and (weight < 0).any():
+            return np.full(len(weight), np.inf)
         at = np.arange(len(weight))
         near = np.maximum(self._wage, lowest)
         height, slope = self._rise_and_slope(weight, at, near)

@@ -11,6 +11,7 @@ from .compile import Compiled
 from .statement import fine_rule, just_inside
 
 _ROUNDING = 1e-12
+_UNDERFLOW = 1e-250
 
 
 def utility_of_every_wage(compiled: Compiled, actions: Array) -> tuple[Array, Array]:
@@ -24,7 +25,7 @@ def utility_of_every_wage(compiled: Compiled, actions: Array) -> tuple[Array, Ar
     wages = np.unique(wages[wages >= lowest])
     utility = compiled.statement.agent.table(wages, actions[:, None])
     sizes = np.abs(utility).max(axis=0)
-    underflows = (sizes < 1e-250) & (wages > typical + steps[0])
+    underflows = (sizes < _UNDERFLOW) & (wages > typical + steps[0])
     usable = (sizes < 1e290) & ~underflows & np.isfinite(wages)
     return wages[usable], utility[:, usable]
 
@@ -38,11 +39,12 @@ def highest(values: Array, negligible: Array | float, open_below: bool) -> Array
     rows, top = np.arange(len(values)), values.argmax(axis=1)
     peak = values[rows, top]
     inner = (top > 0) & (top < values.shape[1] - 1)
-    sides = np.minimum(values[rows, top - inner], values[rows, top + inner])
+    drops = peak - np.array([values[rows, top - inner], values[rows, top + inner]])
+    hidden = np.where(drops.min(axis=0) > negligible, drops.max(axis=0), 0.0)
     rising = values[:, -1] - values[:, -2] > negligible
     if open_below:
         rising |= values[:, 0] - values[:, 1] > negligible
-    return np.where(rising, np.inf, 2 * peak - sides)
+    return np.where(rising, np.inf, peak + hidden)
 
 
 class Ceiling:
@@ -69,9 +71,11 @@ class Ceiling:
 
         wages, utility = utility_of_every_wage(compiled, actions)
         effort = problem.span * statement.agent.in_second(wages, target)[1]
-        self._utility = np.vstack([utility, utility[self.own], effort])
         self._usual = np.abs(wages - problem.typical_wage).argmin()
-        self._open_below = wages[0] > compiled.lowest
+        sated = (np.abs(effort) < _UNDERFLOW) & (wages > wages[self._usual + 1])
+        kept = ~sated if effort[self._usual] else slice(None)
+        self._utility = np.vstack([utility, utility[self.own], effort])[:, kept]
+        self._open_below = compiled.bottomless
 
     def _weighted(self, emphasis: float, prices: Array) -> tuple[Array, Array]:
         weights = np.r_[-prices[:-1], prices[-1], prices[-1]]

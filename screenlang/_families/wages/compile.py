@@ -62,7 +62,7 @@ def compile_statement(statement: Statement) -> Compiled:
     agent = _smooth(translator, statement, "agent")
     principal = _smooth(translator, statement, "principal")
     minimum = -np.inf if statement.shape.minimum is None else float(statement.shape.minimum)
-    domain = _domain(statement, translator.domain, minimum)
+    domain = _inside(statement, agent, _domain(statement, translator.domain, minimum))
     lowest = max(minimum, domain)
     units = find_units(statement, lowest)
     floor, bottomless = find_floor(statement, lowest, units)
@@ -112,6 +112,16 @@ def _domain(statement: Statement, non_negative: list[sympy.Expr], minimum: float
     return max(edges, default=-np.inf)
 
 
+def _inside(statement: Statement, agent: sympy.Expr, edge: float) -> float:
+    """Step up from an edge that rounding has left just outside the domain."""
+    action = np.mean(statement.actions)
+    for wage in edge + abs(np.spacing(edge)) * np.arange(8 if np.isfinite(edge) else 0):
+        formula = values(agent, [""], c=wage, a=action)[0]
+        if not np.isnan(statement.agent.table(wage, action) + formula):
+            return float(wage)
+    return edge
+
+
 def _spline(shape: Spline | FreeForm) -> SplineShape | None:
     if isinstance(shape, FreeForm):
         return None
@@ -148,7 +158,8 @@ def _concave_and_monotone(
     statement: Statement, agent: sympy.Expr, principal: sympy.Expr, lowest: float
 ) -> bool:
     variables = (WAGE, OUTPUT, ACTION)
-    lower, upper = np.transpose([(lowest, np.inf), statement.outputs, statement.actions])
+    inside = lowest + 1e-15 * abs(lowest) if np.isfinite(lowest) else lowest  # Past rounding.
+    lower, upper = np.transpose([(inside, np.inf), statement.outputs, statement.actions])
     box = Curvature(Formula(agent, variables, {}), lower[None], upper[None], np.arange(1))
     falling = (
         -partial(agent, "c"),

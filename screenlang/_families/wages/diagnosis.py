@@ -21,7 +21,7 @@ from .lagrangian import Lagrangian
 
 def refuse_if_unbounded(compiled: Compiled, seconds: float) -> None:
     """Raise if, from any contract, a lower wage would do as well for incentives and cost less."""
-    if compiled.statement.outside is None and np.isinf(compiled.lowest) and _cuts_pay(compiled):
+    if compiled.statement.outside is None and compiled.bottomless and _cuts_pay(compiled):
         refuse_if_infeasible(compiled, seconds)
         raise UnboundedError(
             "The model has no optimum: nothing stops the principal from cutting the wage without "
@@ -32,6 +32,9 @@ def refuse_if_unbounded(compiled: Compiled, seconds: float) -> None:
 def _cuts_pay(compiled: Compiled) -> bool:
     """Say whether every cut is defined, helps the principal, and can leave incentives alone."""
     statement, problem = compiled.statement, compiled.problem
+    if np.isfinite(compiled.lowest):  # Only at a pole or a logarithm's edge is there no least.
+        at_edge = compiled.lowest == problem.domain and problem.spline is None
+        return at_edge and compiled.concave and partial(problem.agent, "ca") == 0
     wages = problem.typical_wage - problem.wage_unit * np.r_[0, np.geomspace(1, 1e280, 300)]
     utility = statement.agent.table(wages, np.linspace(*statement.actions, 5)[:, None])
     payoff = statement.principal.table(wages, np.linspace(*statement.outputs, 5)[:, None])

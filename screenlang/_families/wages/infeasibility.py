@@ -24,8 +24,8 @@ from .compile import Compiled
 def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
     statement, actions = compiled.statement, _actions(compiled)
     if statement.target is None:
-        wages, utility = utility_of_every_wage(compiled, actions)
-        heights = highest(utility, 1e-12 * compiled.utility_unit, wages[0] > compiled.lowest)
+        utility = utility_of_every_wage(compiled, actions)[1]
+        heights = highest(utility, 1e-12 * compiled.utility_unit, compiled.bottomless)
         # The agent's favourite action may lie between two of the grid's.
         peak = int(heights.argmax())
         best = heights[peak] + np.ptp(heights[max(peak - 1, 0) : peak + 2])

@@ -44,20 +44,26 @@ def find_units(statement: Statement, lowest: float) -> Units:
     # Where utility has a ceiling, no raise may make up for all effort.
     wanted = min(effort, np.max(gains, where=gains > 0, initial=0.0) / 2)
     unit = _crossing(_LADDER, gains >= wanted, spread) if wanted > 0 else spread
+    if effort == 0:  # With nothing to make up for, use the raise over which marginal utility fades.
+        above = statement.agent.marginal(typical + _LADDER, action)
+        unit = _crossing(_LADDER, above <= above[0] / 2, spread) if typical > lowest else spread
     typical = max(typical, lowest + unit / 4)
 
     before, after = statement.agent.table([typical, typical + unit], action)
-    payoffs = statement.principal.table([[typical], [typical + 1e-3 * unit]], nodes)
+    wage = np.full(len(nodes), typical)
+    payoffs = statement.principal.table(wage, nodes)
     rise = float(after - before)
-    cost = 1e3 * float(chances[0] @ (payoffs[0] - payoffs[1]))
+    cost = -unit * float(chances[0] @ (statement.principal.marginal(wage, nodes) + 0 * payoffs))
     for party, change, way in (("agent", rise, "rise"), ("principal", cost, "fall")):
         if not 0 < change < np.inf:
             raise ModelError(
                 f"The {party}'s utility does not {way} with the wage near {typical:.6g}, "
                 "or is undefined there at some output. Check its formula, and the wage's minimum."
             )
-    stakes = np.ptp(chances @ payoffs[0]) * (1.0 if statement.target is None else 1e-3)
-    return Units(typical, unit, rise, cost + float(stakes))
+    stakes = np.ptp(chances @ payoffs) * (1.0 if statement.target is None else 1e-3)
+    # A share tol of the unit must not be lost in the rounding of the profit itself.
+    profit = max(cost + stakes, 1e-8 * chances[0] @ np.abs(payoffs))
+    return Units(typical, unit, rise, float(profit))
 
 
 def _wages(lowest: float) -> Array:
@@ -80,13 +86,18 @@ def _usual_action(statement: Statement, lowest: float) -> float:
 def _participation_wage(statement: Statement, action: float, lowest: float, spread: float) -> float:
     """Return about the least flat wage that meets IR, or else some wage with finite utility."""
     fallback = lowest if np.isfinite(lowest) else 0.0
-    if not np.isfinite(statement.agent.table(fallback, action)):
+    if not _has_a_bottom(statement, fallback, action):
         fallback += spread
     if statement.outside is None:
         return fallback
     # A ceiling that utility reaches only by rounding does not count as meeting IR.
-    enough = statement.agent.table(_wages(lowest), action) > statement.outside
-    return _crossing(_wages(lowest), enough, fallback)
+    wages = _wages(lowest)
+    for _ in range(3):  # The rungs are far apart, if the minimum is far below.
+        first = int(np.argmax(statement.agent.table(wages, action) > statement.outside))
+        if first == 0:
+            break
+        fallback, wages = float(wages[first]), np.linspace(wages[first - 1], wages[first], 200)
+    return fallback
 
 
 def _crossing(candidates: Array, holds: Mask, default: float) -> float:
@@ -94,10 +105,18 @@ def _crossing(candidates: Array, holds: Mask, default: float) -> float:
     return float(candidates[np.argmax(holds)]) if holds.any() and not holds[0] else default
 
 
+def _has_a_bottom(statement: Statement, wage: float, action: float) -> bool:
+    """Say whether utility is finite at a wage, and not merely by rounding at a logarithm's edge."""
+    steps = abs(wage) * np.array([0, 1e-13, 1e-11, 1e-9])
+    at, close, middle, far = statement.agent.table(wage + steps, action)
+    endless = middle - close > 0.9 * (far - middle) > 1e-6 * abs(at)
+    return bool(np.isfinite(at) and not endless)
+
+
 def find_floor(statement: Statement, lowest: float, units: Units) -> tuple[float, bool]:
     """Return the least wage that solvers try, and whether utility falls without limit below it."""
     agent, action = statement.agent, sum(statement.actions) / 2
-    if np.isfinite(lowest) and np.isfinite(agent.table(lowest, action)):
+    if _has_a_bottom(statement, lowest, action):
         if np.isfinite(agent.jet(lowest, action)[2]).all():
             return lowest, False
         return lowest + max(1e-28 * units.wage, 4e-16 * abs(lowest)), False
