@@ -236,7 +236,7 @@ class Oracle:
         bottom = (bottom - centre) / step
         x, penalty = cp.Variable(len(self.nodes)), cp.Variable(len(self.nodes), nonneg=True)
         paid, constraints = rows @ x + constants, []
-        sizes = np.abs(np.vstack([rows, self.chances])).max(axis=0)
+        sizes = np.sqrt(self.chances * np.abs(np.vstack([rows, self.chances])).max(axis=0))
         if deep := bottom < -1e4:  # A vast penalty on a rare output is measured by its mass.
             paid -= rows / sizes @ penalty
             if (some := np.flatnonzero(bottom * sizes > -1e3)).size:

@@ -11,7 +11,7 @@ from .compile import Compiled
 from .statement import fine_rule, just_inside
 
 _ROUNDING = 1e-12
-_UNDERFLOW = 1e-250
+_FAINT = 1e-100
 
 
 def utility_of_every_wage(compiled: Compiled, actions: Array) -> tuple[Array, Array]:
@@ -24,9 +24,7 @@ def utility_of_every_wage(compiled: Compiled, actions: Array) -> tuple[Array, Ar
     wages = np.r_[lowest, over_lowest, typical - steps, typical + steps]
     wages = np.unique(wages[wages >= lowest])
     utility = compiled.statement.agent.table(wages, actions[:, None])
-    sizes = np.abs(utility).max(axis=0)
-    underflows = (sizes < _UNDERFLOW) & (wages > typical + steps[0])
-    usable = (sizes < 1e290) & ~underflows & np.isfinite(wages)
+    usable = (np.abs(utility).max(axis=0) < 1e290) & np.isfinite(wages)
     return wages[usable], utility[:, usable]
 
 
@@ -45,6 +43,19 @@ def highest(values: Array, negligible: Array | float, open_below: bool) -> Array
     if open_below:
         rising |= values[:, 0] - values[:, 1] > negligible
     return np.where(rising, np.inf, peak + hidden)
+
+
+def _signed(utility: Array, usual: int) -> Array:
+    """Keep the signs and proportions of rows that fade to nothing as the wage rises.
+
+    An agent who is never quite sated still minds effort, which underflow would hide.
+    """
+    fading = (np.abs(utility[:, -1]) < _FAINT) & (np.abs(utility[:, usual]) >= _FAINT)
+    if fading.any():
+        sizes = np.abs(utility[fading]).max(axis=0)
+        last = np.flatnonzero(sizes >= _FAINT)[-1]
+        utility[fading, last + 1 :] = utility[fading, last, None] * (_FAINT / sizes[last])
+    return utility
 
 
 class Ceiling:
@@ -67,15 +78,15 @@ class Ceiling:
         chances /= chances.sum(axis=1, keepdims=True)
         own = chances[self.own]
         change = problem.span * statement.density.in_second(nodes, target)[1] * weights
-        self._chances = np.vstack([chances, change - own * change.sum(), own])
+        change -= own * change.sum()
+        self._chances = np.vstack([chances, change * (np.abs(change) > _ROUNDING * own), own])
 
         wages, utility = utility_of_every_wage(compiled, actions)
         effort = problem.span * statement.agent.in_second(wages, target)[1]
-        self._usual = np.abs(wages - problem.typical_wage).argmin()
-        sated = (np.abs(effort) < _UNDERFLOW) & (wages > wages[self._usual + 1])
-        kept = ~sated if effort[self._usual] else slice(None)
-        self._utility = np.vstack([utility, utility[self.own], effort])[:, kept]
+        self._usual = int(np.abs(wages - problem.typical_wage).argmin())
+        self._utility = _signed(np.vstack([utility, utility[self.own], effort]), self._usual)
         self._open_below = compiled.bottomless
+        self._slope_signs = problem.slope_signs(target)
 
     def _weighted(self, emphasis: float, prices: Array) -> tuple[Array, Array]:
         weights = np.r_[-prices[:-1], prices[-1], prices[-1]]
@@ -92,18 +103,20 @@ class Ceiling:
         negligible = self._unit * allowance.sum(axis=1)
         return or_infinite(highest(values, negligible, self._open_below).sum())
 
-    def balanced(self, prices: Array) -> Array:
-        """Return the nearest prices on the same deviations under which pay cancels at every output.
+    def _worth(self, prices: Array) -> Array:
+        """Return what a usual raise at each output adds to the priced constraints."""
+        weighted, utility = self._weighted(0.0, prices)
+        return weighted @ (utility[:, self._usual + 1] - utility[:, self._usual])
 
-        Where utility has no ceiling, only those can refute an action, and a solver's are too rough.
-        """
-        used = np.flatnonzero(prices[:-1])
-        marginal = self._utility[:, self._usual + 1] - self._utility[:, self._usual]
-        worth = self._chances * marginal[:, None]
-        changes = (worth[self.own] - worth[used]).T
-        result = prices.copy()
-        result[used] -= np.linalg.lstsq(changes, changes @ prices[used], rcond=1e-10)[0]
-        return np.maximum(result, 0.0)
+    def with_slope(self, prices: Array) -> Array:
+        """Add the price on V′(a) that is furthest from letting a penalty help at any output."""
+        slope = np.eye(len(prices))[-1]
+        worth, change = self._worth(prices), self._worth(slope)
+        felt = np.abs(change) > 1e-3 * np.abs(worth)
+        least = np.max(-worth / change, where=felt & (change > 0), initial=-np.inf)
+        most = np.min(-worth / change, where=felt & (change < 0), initial=np.inf)
+        middle = (least + most) / 2
+        return prices + slope * np.clip(middle if np.isfinite(middle) else 0.0, *self._slope_signs)
 
     def refutes(self, prices: Array) -> bool:
         """Say whether every wage breaks the priced constraints."""

@@ -1,11 +1,13 @@
 """The proof that no wage implements an action, or meets the outside option.
 
-The proof is a set of multipliers: on one deviation, on V′(a), or those of a linear program over
+The proof is a set of multipliers: on V′(a) and one deviation, or those of a linear program over
 lotteries. That can resolve only so wide a ladder of wages, so its multipliers count only if they
 also hold for every wage.
 """
 
 from __future__ import annotations
+
+import itertools
 
 import numpy as np
 
@@ -49,13 +51,14 @@ def _highest_at_target(compiled: Compiled, actions: Array, control: Control) -> 
     assert statement.target is not None
     *deviations, slope = np.eye(len(actions) + 1)
     slopes = [np.sign(end) * slope for end in compiled.problem.slope_signs(statement.target) if end]
-    if any(not control.expired and ceiling.refutes(prices) for prices in slopes + deviations):
+    simple = itertools.chain(slopes, deviations, map(ceiling.with_slope, deviations))
+    if any(map(ceiling.refutes, itertools.takewhile(lambda _: not control.expired, simple))):
         return -np.inf
     best = min([ceiling(1.0, 0 * slope), *(_along(ceiling, ray, control) for ray in slopes)])
     if statement.incentives != "global" or control.expired:
         return best
     prices = np.r_[_propose(compiled, actions, ceiling.own, control), 0.0]
-    if ceiling.refutes(prices) or ceiling.refutes(ceiling.balanced(prices)):
+    if ceiling.refutes(prices) or ceiling.refutes(ceiling.with_slope(prices)):
         return -np.inf
     return min(best, ceiling(1.0, prices))
 
