@@ -14,7 +14,8 @@ from screenlang._core.constraints import IC, Constraint
 from screenlang._core.errors import counted
 from screenlang._core.model import Model
 from screenlang_backends.families.wages.problem import WageAnswer, WageProblem
-from screenlang_backends.runtime.records import Answer, Control
+from screenlang_backends.runtime.deadline import time_is_up
+from screenlang_backends.runtime.records import Answer
 
 from . import diagnosis
 from .check import check
@@ -155,16 +156,16 @@ class WageContract(Model[WageSolution]):
         return replace(answer, wage=wage, action=action, breaks=breaks, cuts=cuts, path=path)
 
     def _diagnose(self, time_left: float, failed: bool) -> None:
-        compiled, clock = self._compiled, Control(1.0, time_left)
+        compiled = self._compiled
         # A search for a spline is slow to give up, so there the proof comes first.
         proof_first = self._problem.spline is not None
         if failed:
-            diagnosis.refuse_if_ever_harsher_penalty(compiled, clock.remaining)
+            diagnosis.refuse_if_ever_harsher_penalty(compiled, time_left)
         else:
-            diagnosis.refuse_if_unbounded(compiled, clock.remaining)
-            diagnosis.refuse_if_ever_larger_bonus(compiled, clock.remaining)
-        if failed != proof_first and not clock.expired:
-            refuse_if_infeasible(compiled, clock.remaining)
+            diagnosis.refuse_if_unbounded(compiled, time_left)
+            diagnosis.refuse_if_ever_larger_bonus(compiled, time_left)
+        if failed != proof_first and not time_is_up():
+            refuse_if_infeasible(compiled, time_left)
 
     def _explanation(self) -> list[str]:
         statement, spline = self._compiled.statement, self._problem.spline

@@ -14,12 +14,13 @@ from screenlang_backends.reference import cvxpy_solvers
 from screenlang_backends.reference.cvxpy_terms import to_cvxpy
 from screenlang_backends.runtime.records import Answer, Array, Control, Unsuitable
 
-from .dual_newton import minimise_dual
+from .dual_newton import minimise_dual, shortfall
 from .free_form import search
 from .problem import OUTPUT, WAGE, WageProblem, rule, values
 from .schedule import Pointwise, Schedule
 
 _EXPORTED_DEVIATIONS = 101
+_CLOSE = 1e-2
 
 
 class Formulation:
@@ -50,7 +51,7 @@ class Formulation:
         elif high > 0:
             self._slope = [rows[1] >= 0]
         self._slope_sign = -1 if low < 0 else 1
-        (lowest,) = values(forward, [""], c=problem.floor)
+        (lowest,) = values(forward, [""], c=problem.least)
         floor = self.change >= (lowest - centre) / slope / problem.wage_unit
 
         payoff = Formula(problem.principal.xreplace({WAGE: inverse}), (symbol,), {})
@@ -85,17 +86,29 @@ def refusal(problem: WageProblem, solver: str) -> str | None:
 
 
 def solve(problem: WageProblem, control: Control, solver: str) -> Iterator[Answer]:
+    """The wage follows from the solver's multipliers, because rare outputs leave levels loose.
+
+    A conic solver's multipliers have half the digits of its objective. Where they are close and
+    still miss tol, Newton's method finishes them, and the answer's status says "polished".
+    """
+    polished = False
+
     def solve_action(
         guess: Schedule, nodes: Array, weights: Array, accuracy: float
     ) -> tuple[Array, Array] | None:
+        nonlocal polished
         model = Formulation(guess.problem, guess.action, guess.deviations, nodes, weights)
         cvxpy_solvers.run(model.problem, solver, max(accuracy / 100, 1e-12), control.allowance)
         if model.change.value is None:
             return None
-        # Outputs too rare to matter leave their levels loose, so the wage comes from the duals.
-        # A conic solver's have half the digits of its objective, which a few Newton steps restore.
         found = replace(guess, multipliers=model.multipliers())
-        polished = minimise_dual(found, nodes, weights, accuracy, steps=8)
-        return polished or (found.multipliers, found(nodes))
+        error = shortfall(found, nodes, weights)
+        enough = max(control.tol / 2, 10 * accuracy) / max(np.abs(found.multipliers).sum(), 1.0)
+        if enough < error < _CLOSE:
+            if better := minimise_dual(found, nodes, weights, accuracy, steps=8, control=control):
+                polished = True
+                return better
+        return found.multipliers, found(nodes)
 
-    return search(problem, control, solve_action, solve_action)
+    for answer in search(problem, control, solve_action, solve_action):
+        yield replace(answer, native_status="polished") if polished else answer

@@ -38,6 +38,15 @@ class _Point(NamedTuple):
     hessian: Array
 
 
+def shortfall(schedule: Schedule, nodes: Array, weights: Array) -> float:
+    """Return the most by which a constraint is broken, or is slack and yet has a price."""
+    dual = _Dual(schedule, nodes, weights)
+    point = dual.at(schedule.multipliers, np.full(len(nodes), schedule.problem.typical_wage))
+    priced = np.minimum(np.abs(point.multipliers), 1.0)
+    wrong = np.where(point.slack > 0, dual.lower < 0, dual.upper > 0)
+    return float(np.abs(point.slack * np.where(wrong, 1.0, priced)).max())
+
+
 def minimise_dual(
     guess: Schedule,
     nodes: Array,

@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from screenlang_backends.formulas.formula import SPECIAL, interpret
 from screenlang_backends.reference import pyomo_solvers
 from screenlang_backends.reference.pyomo_terms import OPERATIONS
+from screenlang_backends.runtime.deadline import require_time
 from screenlang_backends.runtime.records import Answer, Array, Control, Unsuitable
 
 from .problem import ACTION, OUTPUT, WAGE, WageAnswer, WageProblem
@@ -39,7 +40,7 @@ def formulate(spline: SplineProgram, start: Array) -> Any:
         expr, a = integrands[r]
         nodes = ({WAGE: model.wage[k], OUTPUT: q, ACTION: a} for k, q in enumerate(output))
         terms = zip(basis.weights.tolist(), width, nodes, strict=True)
-        return pyo.quicksum(w * dq * interpret(expr, node, OPERATIONS) for w, dq, node in terms)
+        return pyo.quicksum(w * dq * _integrand(expr, node) for w, dq, node in terms)
 
     model.integral = pyo.Expression(range(len(integrands)), rule=integral)
     loss, *rows = _affine(spline.mixing, list(model.integral.values()), spline.offsets)
@@ -52,6 +53,11 @@ def formulate(spline: SplineProgram, start: Array) -> Any:
     agent = [row <= 0 if k < inequalities else row == 0 for k, row in enumerate(rows)]
     model.agent = pyo.Constraint(range(len(agent)), rule=lambda _, k: agent[k])
     return model
+
+
+def _integrand(expr: Any, node: dict[Any, Any]) -> Any:
+    require_time(grace=True)
+    return interpret(expr, node, OPERATIONS)
 
 
 def _affine(matrix: Array, terms: Any, constants: Array) -> Array:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from screenlang_backends.runtime.deadline import require_time
 from screenlang_backends.runtime.records import Array
 
 from .problem import WageProblem, values
@@ -73,6 +74,7 @@ class Pointwise:
         highest = problem.typical_wage + _HIGHEST * problem.wage_unit
         wage = np.maximum(wage, problem.floor)
         for turn in range(60):
+            require_time(grace=True)
             slopes, bends = self.rows(wage, ["c", "cc"])
             cost, rising = self.cost(wage)
             benefit, falling = multipliers @ slopes, multipliers @ bends

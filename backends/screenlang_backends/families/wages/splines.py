@@ -9,6 +9,7 @@ import sympy
 from scipy.interpolate import BSpline
 
 from screenlang_backends.engines.homotopy.shifting_homotopy import Evaluation, Program
+from screenlang_backends.runtime.deadline import require_time
 from screenlang_backends.runtime.records import Array, Mask
 
 from .problem import NARROWEST, WageAnswer, WageProblem, partial, values
@@ -175,6 +176,7 @@ class _Point:
         at = {"c": self._wage, "q": self._output}
         table = np.zeros((len(integrands), len(orders), len(self._wage)))
         for r, (expr, action) in enumerate(integrands):
+            require_time(grace=True)
             moves = r < 3 and self._basis.action is None
             live = [k for k, order in enumerate(orders) if moves or "a" not in order]
             found = values(expr, [orders[k] for k in live], a=action, **at)
