@@ -112,9 +112,9 @@ class Lagrangian:
         low, high = self._compiled.statement.actions
         action = self.contract.answer.action
         # At an end where utility is not level, or bends infinitely, any other action needs a
-        # different contract.
+        # different contract. A tilt under √tol is no obstacle, because it can cost only its square.
         cornered = action in (low, high) and self._compiled.statement.incentives != "none"
-        tilted = abs(self.slack[1]) > tol * self._compiled.utility_unit
+        tilted = abs(self.slack[1]) > np.sqrt(tol) * self._compiled.utility_unit
         if cornered and (tilted or not np.isfinite(self._bend)):
             return 0.0
         return abs(self._in_action) * (high - action if self._in_action > 0 else action - low)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from scipy.optimize import brentq
 
 from screenlang_backends.runtime.records import Answer, Array, Control
 
+from .hidden_peaks import worth_trying
 from .problem import WageAnswer, WageProblem, concluded, cuts_around, rule, values
 from .response import tempting
 from .schedule import Schedule
@@ -108,18 +110,41 @@ class Search:
         slope = self._slopes[action]
         return slope if abs(slope) * self._problem.span > 10 * self.accuracy else 0.0
 
+    def _scan(self) -> dict[float, float | None]:
+        """Return rough profits at rising actions, with None where no contract was found."""
+        problem, margin = self._problem, 1e-6 * self._problem.span
+        profits: dict[float, float | None] = {}
+        new = np.linspace(problem.actions[0] + margin, problem.actions[1] - margin, _ACTIONS).tolist()
+        for _ in range(3):
+            for action in new:
+                answer = self.at(action, _ROUGH)
+                profits[action] = None if answer is None else answer.profit
+            profits = dict(sorted(profits.items()))
+            pairs = [pair for pair in itertools.pairwise(profits) if {*pair} & {*new}]
+            new = [action for a, b in pairs for action in self._between(a, b, profits)]
+        return profits
+
+    def _between(self, a: float, b: float, profits: dict[float, float | None]) -> list[float]:
+        if profits[b] is None:  # If the profit rises at a, the bracket is halved later.
+            return []
+        if profits[a] is None:
+            return [(a + b) / 2] if self._slopes[b] < 0 else []
+        known = np.array([[x, profits[x], self._slopes[x]] for x in (a, b)])
+        return worth_trying(self._problem, *known.T)
+
     def over_actions(self) -> WageAnswer | None:
         """Scan the actions roughly, and solve exactly at each peak that might be the highest."""
-        problem = self._problem
         low, high = self._problem.actions
-        grid = np.linspace(low + 1e-6 * problem.span, high - 1e-6 * problem.span, _ACTIONS).tolist()
-        rough = {a: answer.profit for a in [*grid, low] if (answer := self.at(a, _ROUGH))}
+        scanned = self._scan()
+        grid, rough = list(scanned), {a: p for a, p in scanned.items() if p is not None}
         rising = {a: a in rough and self._slopes[a] > 0 for a in grid}
-        # Each bracket has a bound on its profit, if the profit is concave there.
-        brackets = [(rough.get(low, -np.inf), low, low)]
+        # Each bracket has a bound on its profit, if the profit is concave from either end.
+        idle = self.at(low, _ROUGH)
+        brackets = [(idle.profit if idle else -np.inf, low, low)]
         for a, b in zip(grid, [*grid[1:], high], strict=True):
             if rising[a] and not rising.get(b):
-                brackets.append((rough[a] + self._slopes[a] * (b - a), a, b))
+                tangents = (rough[x] + abs(self._slopes[x]) * (b - a) for x in (a, b) if x in rough)
+                brackets.append((max(tangents), a, b))
         best = None
         for ceiling, a, b in sorted(brackets, reverse=True):
             if best is None or ceiling + 10 * _ROUGH > best.profit:

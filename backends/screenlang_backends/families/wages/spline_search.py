@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from screenlang_backends.runtime.records import Answer, Array, Control
 
@@ -47,7 +48,24 @@ def _best(
         tries = starts if at_top or not inside else 0
         for found in filter(None, [best_at(low, 1), best_at(high, tries)]):
             best = found if best is None or found.profit > best.profit - 1e-9 else best
+        if best is not None and best.action == low:
+            # Random starts can all miss a peak at a small action.
+            moved = _from_idle(problem, best, control, solver)
+            best = moved if moved is not None and moved.profit > best.profit + control.tol else best
     return best
+
+
+def _from_idle(
+    problem: WageProblem, idle: WageAnswer, control: Control, solver: Solver
+) -> WageAnswer | None:
+    """Free the action, and solve from the contract for the lowest one."""
+    program = SplineProgram(problem, None, np.empty(0))
+    assert isinstance(idle.wage, BSpline)
+    point = np.r_[idle.wage.c, idle.breaks, idle.action + 1e-2 * problem.span]
+    stretch = program.basis.stretch
+    start = (point - program.basis.origin) @ stretch / (stretch**2).sum(axis=0)
+    found = _deter(program, start, control, solver, near=True)
+    return found[1] if found else None
 
 
 def _at(
