@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,9 @@ class Verdict:
 
 
 def check(compiled: Compiled, answer: WageAnswer, tol: float) -> Verdict:
+    target = compiled.statement.target
+    if target is not None and abs(answer.action - target) <= tol * compiled.problem.span:
+        answer = replace(answer, action=target)  # Only there do the multipliers give a bound.
     contract = Contract(compiled, answer)
     payoffs = compiled.statement.principal(contract.wage, contract.nodes)
     objective = float(np.sum(contract.chances * payoffs))
@@ -72,7 +75,7 @@ def _certificate(
     """Give a bound where the action is given and the problem convex, and else a residual."""
     statement, scale = compiled.statement, compiled.scale
     free = isinstance(statement.shape, FreeForm)
-    if compiled.concave and statement.target is not None:
+    if compiled.concave and lagrangian.contract.answer.action == statement.target:
         headroom = Bound(compiled, lagrangian).headroom(tol * scale)
         gap = abs(headroom) / scale
         # This bounds every wage, so it certifies a spline only where that is as good as any.
