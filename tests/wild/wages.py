@@ -195,7 +195,7 @@ class Oracle:
         return np.vstack(rows)
 
     def shortfall(self):
-        """Return the least amount by which the constraints must be relaxed."""
+        """Return the least amount by which the constraints must be relaxed, in hundredths."""
         case, rows = self.case, self.constraints(np.linspace(0, 1, 41))
         sizes = np.abs(np.vstack([rows, self.own])[:, :-1]).max(axis=0)
         mass, margin = cp.Variable(len(sizes)), cp.Variable(nonneg=True)
@@ -208,7 +208,7 @@ class Oracle:
         elif np.isfinite(self.bottom):
             constraints.append(mass >= np.maximum(self.bottom * sizes, -1e7))
         if len(rows):
-            constraints.append(rows[:, :-1] / sizes @ mass + rows[:, -1] >= -margin)
+            constraints.append(100 * (rows[:, :-1] / sizes @ mass + rows[:, -1]) >= -margin)
         return _value(cp.Problem(cp.Minimize(margin), constraints), "SCIPY")
 
     def best(self, bottom=-np.inf):
@@ -272,7 +272,7 @@ def truth(case):
     """The verdict is "unbounded" if the best profit is approached and never reached."""
     coarse, fine = Oracle(case, 21), Oracle(case, 34)
     shortfall = fine.shortfall()
-    if not shortfall < 1e-9:
+    if not shortfall < 1e-8:
         return Truth("infeasible") if shortfall > 1e-6 else UNKNOWN
     bottomless = np.isinf(fine.bottom)
     if bottomless and case.outside is None:
@@ -293,10 +293,16 @@ def truth(case):
         # With a rent, the best bonus is on one output alone.
         flat = max(fine.lowest, -np.inf if case.outside is None else case.outside - fine.own[-1])
         rent = fine.chances @ case.payoff(flat, fine.nodes) - profit
-        return found if rent < 1e-6 else Truth("unbounded") if rent > 10 * error else UNKNOWN
+        return (
+            found
+            if rent < 1e-6
+            else Truth("unbounded")
+            if rent > 3 * abs(profit - rough)
+            else UNKNOWN
+        )
     if not bottomless or fine.least_worth > 1e-3:
         return found
-    # A penalty that is harsh but finite may come within tol of the limit. Then either verdict is fair.
+    # A harsh but finite penalty may come within tol of the limit. Then either verdict is fair.
     loss = profit - fine.best(-20 if case.kind == "log" else -1e6)
     return Truth("unbounded") if loss > 1e-4 else found._replace(verdict="unknown")
 

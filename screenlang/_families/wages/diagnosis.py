@@ -55,8 +55,8 @@ def _cuts_pay(compiled: Compiled) -> bool:
 
 def _free_form(compiled: Compiled, control: Control, ridge: float = 1.0) -> Contract | None:
     problem = replace(compiled.problem, ridge=compiled.problem.ridge * ridge)
-    answer = next(dual_newton.solve(problem, control))
-    return Contract(compiled, answer) if isinstance(answer, WageAnswer) else None
+    answers = dual_newton.solve(problem, control)
+    return next((Contract(compiled, a) for a in answers if isinstance(a, WageAnswer)), None)
 
 
 def refuse_if_ever_larger_bonus(compiled: Compiled, seconds: float) -> None:

@@ -45,8 +45,8 @@ def find_units(statement: Statement, lowest: float) -> Units:
     wanted = min(effort, np.max(gains, where=gains > 0, initial=0.0) / 2)
     unit = _crossing(_LADDER, gains >= wanted, spread) if wanted > 0 else spread
     if effort == 0:  # With nothing to make up for, use the raise over which marginal utility fades.
-        above = statement.agent.marginal(typical + _LADDER, action)
-        unit = _crossing(_LADDER, above <= above[0] / 2, spread) if typical > lowest else spread
+        marginal = statement.agent.marginal(typical + np.r_[0, _LADDER], action)
+        unit = _crossing(_LADDER, marginal[1:] <= marginal[0] / 2, spread)
     typical = max(typical, lowest + unit / 4)
 
     before, after = statement.agent.table([typical, typical + unit], action)

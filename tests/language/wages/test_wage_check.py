@@ -491,7 +491,7 @@ def test_a_knot_that_could_move_with_profit_is_a_residual():
 
 def test_concavity_excuses_only_the_slope_that_it_blocks():
     knots, (line, _) = [0, 0.2, 1], best_lines([0, 1])
-    straight, bent = (lines(knots, line(knots) + [0, rise, 0]) for rise in (0, 0.01))
+    straight, bent = (lines(knots, line(knots) + rise * np.eye(3)[1]) for rise in (0, 0.01))
     concave = sl.Spline(degree=1, knots=[0.2], concave=True)
     assert gain(concave, straight) < 1e-8 < 1e-4 < gain(replace(concave, concave=False), straight)
     assert gain(concave, bent) > 1e-4

@@ -124,7 +124,9 @@ def test_a_small_best_action_is_found_when_every_random_start_fails(monkeypatch)
     solve_from_random_start = spline_search._at
 
     def only_fixed_actions(problem, action, *rest, **options):
-        return None if action is None else solve_from_random_start(problem, action, *rest, **options)
+        return (
+            None if action is None else solve_from_random_start(problem, action, *rest, **options)
+        )
 
     monkeypatch.setattr(spline_search, "_at", only_fixed_actions)
     assert risky().solve("homotopy", starts=1).action == approx(1 / 9, abs=1e-5)

@@ -104,11 +104,11 @@ def solve(problem: WageProblem, control: Control, solver: str) -> Iterator[Answe
         found = replace(guess, multipliers=model.multipliers())
         error = shortfall(found, nodes, weights)
         enough = max(control.tol / 2, 10 * accuracy) / max(np.abs(found.multipliers).sum(), 1.0)
+        better = None
         if enough < error < _CLOSE:
-            if better := minimise_dual(found, nodes, weights, accuracy, steps=8, control=control):
-                polished = True
-                return better
-        return found.multipliers, found(nodes)
+            better = minimise_dual(found, nodes, weights, accuracy, steps=8, control=control)
+        polished = polished or better is not None
+        return better or (found.multipliers, found(nodes))
 
     for answer in search(problem, control, solve_action, solve_action):
         yield replace(answer, native_status="polished") if polished else answer

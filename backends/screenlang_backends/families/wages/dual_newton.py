@@ -16,7 +16,7 @@ import numpy as np
 from screenlang_backends.runtime.records import Answer, Array, Control, Mask
 
 from .free_form import search
-from .problem import WageProblem, cuts_around, rule
+from .problem import WageProblem, rule
 from .schedule import Pointwise, Schedule
 
 
@@ -95,8 +95,8 @@ class _Dual:
     def at(self, multipliers: Array, near: Array) -> _Point:
         wage, slopes, curvature = self._pointwise.best_wage(multipliers, near)
         slack = self._pointwise.rows(wage, [""])[0] @ self._weights + self._pointwise.constants
-        slopes = np.where(np.isfinite(curvature), slopes, 0.0)
-        hessian = (slopes * (self._weights / np.maximum(curvature, 1e-300))) @ slopes.T
+        slopes = np.where(np.isfinite(curvature) & (curvature > 0), slopes, 0.0)
+        hessian = (slopes * (self._weights / np.fmax(curvature, 1e-300))) @ slopes.T
         return _Point(multipliers, wage, slack, hessian)
 
     def direction(self, point: _Point, free: Mask) -> Array:
@@ -151,7 +151,7 @@ class _ExactDual(_Dual):
     def at(self, multipliers: Array, near: Array) -> _Point:
         schedule = replace(self._guess, multipliers=multipliers)
         problem = schedule.problem
-        breaks = np.union1d(problem.outputs, schedule.kinks(self._samples))
-        nodes, self._weights = rule(np.union1d(breaks, cuts_around(breaks)), problem.panels)
+        edges = np.union1d(*schedule.graded_rule(self._samples))
+        nodes, self._weights = rule(edges, problem.panels)
         self._pointwise = Pointwise(problem, schedule.action, schedule.deviations, nodes)
         return super().at(multipliers, np.full(len(nodes), problem.typical_wage))

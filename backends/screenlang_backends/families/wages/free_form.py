@@ -52,8 +52,11 @@ class Search:
         target = self._problem.target
         return self.over_actions() if target is None else self.at(target, self.accuracy)
 
-    def _cuts(self, breaks: Array) -> Array:
-        return cuts_around(breaks) if self._graded else np.empty(0)
+    def _rule_for(self, schedule: Schedule, nodes: Array) -> tuple[Array, Array]:
+        """Return the wage's breaks, and any further cuts."""
+        if self._graded:
+            return schedule.graded_rule(nodes)
+        return np.union1d(self._problem.outputs, schedule.kinks(nodes)), np.empty(0)
 
     def _guess(self, action: float) -> tuple[Schedule, Array]:
         problem = self._problem
@@ -72,8 +75,9 @@ class Search:
         """Solve for one action, adding deviations and moving the breaks until both settle."""
         problem, control = self._problem, self._control
         schedule, breaks = self._guess(action)
+        cuts = cuts_around(breaks) if self._graded else np.empty(0)
         for _ in range(40):
-            nodes, weights = rule(np.union1d(breaks, self._cuts(breaks)), problem.panels)
+            nodes, weights = rule(np.union1d(breaks, cuts), problem.panels)
             if control.expired:
                 return None
             if (solved := self._solver(schedule, nodes, weights, accuracy / 10)) is None:
@@ -82,7 +86,7 @@ class Search:
             schedule = replace(schedule, multipliers=multipliers)
             new = tempting(problem, action, nodes, weights, wage, accuracy)
             before = breaks
-            breaks = np.unique(np.r_[problem.outputs, schedule.kinks(nodes)])
+            breaks, cuts = self._rule_for(schedule, nodes)
             moved = 1.0
             if len(breaks) == len(before):
                 moved = np.abs(breaks - before).max() / np.ptp(breaks)
@@ -96,7 +100,7 @@ class Search:
             action=action,
             wage=schedule,
             breaks=breaks,
-            cuts=tuple(self._cuts(breaks)),
+            cuts=tuple(cuts),
             deviations=schedule.deviations,
             multipliers=schedule.multipliers,
             profit=profit,
@@ -114,7 +118,9 @@ class Search:
         """Return rough profits at rising actions, with None where no contract was found."""
         problem, margin = self._problem, 1e-6 * self._problem.span
         profits: dict[float, float | None] = {}
-        new = np.linspace(problem.actions[0] + margin, problem.actions[1] - margin, _ACTIONS).tolist()
+        new = np.linspace(
+            problem.actions[0] + margin, problem.actions[1] - margin, _ACTIONS
+        ).tolist()
         for _ in range(3):
             for action in new:
                 answer = self.at(action, _ROUGH)

@@ -10,7 +10,7 @@ import numpy as np
 from screenlang_backends.runtime.deadline import require_time
 from screenlang_backends.runtime.records import Array
 
-from .problem import WageProblem, values
+from .problem import WageProblem, cuts_around, values
 
 _HIGHEST = 1e9  # In wage units.
 
@@ -123,23 +123,41 @@ class Schedule:
         multipliers = np.r_[self.multipliers[:2], self.multipliers[2:][priced], np.zeros(len(new))]
         return Schedule(self.problem, self.action, np.r_[self.deviations[priced], new], multipliers)
 
+    def _excess(self, outputs: Array) -> Array:
+        """Return what the Lagrangian gains by a raise from the floor, per unit of density."""
+        point = Pointwise(self.problem, self.action, self.deviations, outputs)
+        floor = np.full(len(outputs), self.problem.floor)
+        benefit = self.multipliers @ point.rows(floor, ["c"])[0]
+        return (benefit - point.cost(floor)[0]) / point.density
+
+    def trough(self, outputs: Array) -> Array:
+        """Return where the wage dips sharply between sorted ``outputs``, if it does anywhere."""
+        heights = self._excess(outputs)
+        k = int(heights.argmin())
+        sharp = abs(heights[k]) < np.median(heights) / 10
+        if not (sharp and heights[k] + 1e-6 * np.median(heights) < min(heights[0], heights[-1])):
+            return np.empty(0)
+        for _ in range(3):
+            outputs = np.linspace(outputs[max(k - 1, 0)], outputs[min(k + 1, len(outputs) - 1)], 65)
+            k = int(self._excess(outputs).argmin())
+        return outputs[k : k + 1]
+
+    def graded_rule(self, outputs: Array) -> tuple[Array, Array]:
+        """Return the wage's breaks, and cuts that close in on them and on any trough."""
+        trough = self.trough(outputs)
+        breaks = np.union1d(self.problem.outputs, self.kinks(np.union1d(outputs, trough)))
+        return breaks, np.r_[trough, cuts_around(np.union1d(breaks, trough))]
+
     def kinks(self, outputs: Array) -> Array:
         """Return where the wage leaves its floor, from sign changes among sorted ``outputs``."""
-
-        def excess(at: Array) -> Array:
-            point = Pointwise(self.problem, self.action, self.deviations, at)
-            floor = np.full(len(at), self.problem.floor)
-            benefit = self.multipliers @ point.rows(floor, ["c"])[0]
-            return (benefit - point.cost(floor)[0]) / point.density
-
-        heights = excess(outputs)
+        heights = self._excess(outputs)
         at = np.flatnonzero(np.diff(heights > 0))[:12]
         if not len(at):
             return np.empty(0)
         low, high = outputs[at], outputs[at + 1]
         for _ in range(2):
             fine = np.linspace(low, high, 64).T
-            heights = excess(fine.ravel()).reshape(fine.shape)
+            heights = self._excess(fine.ravel()).reshape(fine.shape)
             rows = np.arange(len(at))
             k = np.diff(heights > 0, axis=1).argmax(axis=1)
             low, high = fine[rows, k], fine[rows, k + 1]
