@@ -24,6 +24,7 @@ from .conditions import conditions, describe
 from .infeasibility import refuse_if_infeasible
 from .shapes import FreeForm, Spline
 from .solution import WageSolution
+from .spline_check import inner_knots
 from .statement import Statement
 
 
@@ -149,7 +150,8 @@ class WageContract(Model[WageSolution]):
 
     def _adopt(self, answer: Any, candidate: Any) -> Answer:
         wage, action = candidate["wage"], float(candidate["action"])
-        breaks = np.unique(np.r_[self._problem.outputs, candidate.get("knots", [])])
+        knots = candidate.get("knots", np.clip(inner_knots(wage), *self._problem.outputs))
+        breaks = np.unique(np.r_[self._problem.outputs, knots])
         # The bound has its kinks where our own wage does.
         cuts = (*answer.cuts, *answer.breaks[1:-1])
         path = np.empty((0, 3))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.optimize import nnls
@@ -23,11 +25,20 @@ def shape_breach(compiled: Compiled, answer: WageAnswer) -> float:
         return np.inf
     if wage.k != shape.degree or len(wage.c) - wage.k != shape.pieces:
         return np.inf
-    if shape.knots is not None and not np.allclose(answer.breaks[1:-1], shape.knots, rtol=1e-12):
-        return np.inf
+    for knots in (answer.breaks[1:-1], shape.knots):
+        if knots is not None and not _same(inner_knots(wage), knots, np.ptp(answer.breaks)):
+            return np.inf
     if not shape.concave:
         return 0.0
     return float(_curvatures(wage, answer.breaks).max(initial=0.0)) / compiled.problem.wage_unit
+
+
+def inner_knots(wage: object) -> Array:
+    return wage.t[wage.k + 1 : -wage.k - 1] if isinstance(wage, BSpline) else np.empty(0)
+
+
+def _same(ours: Array, theirs: Any, width: float) -> bool:
+    return len(ours) == len(theirs) and bool((np.abs(ours - theirs) <= 1e-9 * width).all())
 
 
 def _curvatures(spline: BSpline, breaks: Array) -> Array:
