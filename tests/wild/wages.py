@@ -184,7 +184,7 @@ class Oracle:
     def constraints(self, deviations):
         """Return rows that must be at least zero, with IR last."""
         case, a = self.case, self.case.target
-        slope = (self._rows(a + 1e-5) - self._rows(a - 1e-5)) / 2e-5
+        slope = self._rows(a + 1e-20j).imag / 1e-20  # A complex step has no rounding error.
         rows = [slope[:0]]
         if case.incentives != "none":
             rows += [slope] * int(a > 0) + [-slope] * int(a < 1)
@@ -209,7 +209,7 @@ class Oracle:
             constraints.append(mass >= np.maximum(self.bottom * sizes, -1e7))
         if len(rows):
             constraints.append(100 * (rows[:, :-1] / sizes @ mass + rows[:, -1]) >= -margin)
-        return _value(cp.Problem(cp.Minimize(margin), constraints), "SCIPY")
+        return _value(cp.Problem(cp.Minimize(margin), constraints), "SCIPY")[0]
 
     def best(self, bottom=-np.inf):
         """Return the best profit with levels above ``bottom`` too, adding tempting deviations."""
@@ -246,7 +246,8 @@ class Oracle:
         if len(rows):
             constraints.append(paid >= 0)
         payoff = case.payoff(case.curve.wage(x, self.usual), self.nodes, cp.exp)
-        profit = _value(cp.Problem(cp.Maximize(self.chances @ payoff), constraints), "CLARABEL")
+        program = cp.Problem(cp.Maximize(self.chances @ payoff), constraints)
+        profit, self.spread = _value(program, "CLARABEL")
         if not np.isfinite(profit):
             return np.nan, None
         # What a unit of level at each output is worth. A wage exists only where that is positive.
@@ -256,15 +257,20 @@ class Oracle:
 
 
 def _value(problem, solver):
-    """Clarabel often stalls just short of its tolerance, which is well within the oracle's."""
-    attempts = [{"max_step_fraction": fraction} for fraction in (0.9, 0.7, 0.99)]
+    """Return the value, and how far attempts that stalled short of their tolerance differ."""
+    attempts, stalled = [{"max_step_fraction": fraction} for fraction in (0.9, 0.7, 0.99)], []
     for options in attempts if solver == "CLARABEL" else [{}]:
         with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
             warnings.simplefilter("ignore")
             problem.solve(solver=solver, **options)
-            if problem.status in ("optimal", "optimal_inaccurate"):
-                return problem.value
-    return np.nan
+            if problem.status == "optimal":
+                return problem.value, 0.0
+            if problem.status == "optimal_inaccurate":
+                stalled.append(problem.solution)
+    if not stalled:
+        return np.nan, np.nan
+    problem.unpack(stalled[-1])
+    return problem.value, np.ptp([solution.opt_val for solution in stalled])
 
 
 @np.errstate(all="ignore")
@@ -285,7 +291,7 @@ def truth(case):
         fine = Oracle(case, 150)
         fine.deviations = coarse.deviations
         profit = fine.best()
-    error = 3 * abs(profit - rough) + 5e-5 * (1 + abs(profit))
+    error = 3 * (abs(profit - rough) + fine.spread) + 5e-5 * (1 + abs(profit))
     if not error < 1e-2 * (1 + abs(profit)):
         return UNKNOWN
     found = Truth("optimal", profit * case.units[-1], error * case.units[-1])

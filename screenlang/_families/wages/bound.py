@@ -31,10 +31,10 @@ class Bound:
         contract, statement = lagrangian.contract, compiled.statement
         self._action = contract.answer.action
         nodes, rows = contract.nodes, self._weight_rows(contract.nodes)
-        probes, nearest, widths = _probes(statement.outputs, nodes, lagrangian.prices, rows)
+        probes, widths = _probes(statement.outputs, nodes, lagrangian.prices, rows)
         self._outputs = np.r_[nodes, probes]
         self._widths = np.r_[contract.weights, widths]
-        self._wage = np.r_[contract.wage, contract.wage[nearest]]
+        self._wage = np.r_[contract.wage, np.interp(probes, nodes, contract.wage)]
         rows = np.hstack([rows, self._weight_rows(probes)])
         # The last digits before underflow are noise.
         self._rows = np.where(np.abs(rows).max(axis=0) < _UNDERFLOW, 0.0, rows)
@@ -128,11 +128,11 @@ def _times(weight: Array, values: Array) -> Array:
 
 def _probes(
     ends: tuple[float, float], nodes: Array, prices: Array, rows: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array]:
     """Return both ends, and where the weight over the density is lowest and highest.
 
     A penalty or a bonus without limit pays in any sliver of outputs, which the nodes may straddle.
-    Each probe comes with its nearest node, and the width of the gap that it stands for.
+    Each probe comes with the width of the gap that it stands for.
     """
     ratio = (prices @ rows / rows[0])[1:-1]
     extremes = [np.where(np.isfinite(ratio), sign * ratio, np.inf).argmin() for sign in (1, -1)]
@@ -144,4 +144,4 @@ def _probes(
     turns = falls * rises < 0
     probes = np.r_[just_inside(ends), vertex[turns]]
     widths = np.r_[nodes[0] - ends[0], ends[1] - nodes[-1], (left + right)[turns]]
-    return probes, np.r_[0, -1, k[turns]], widths
+    return probes, widths

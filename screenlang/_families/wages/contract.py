@@ -59,6 +59,6 @@ def _contenders(heights: Array) -> Array:
     """Return the peaks on a grid that could be the highest, once refined."""
     padded = np.pad(heights, 1, mode="reflect")
     drops = heights - np.array([padded[:-2], padded[2:]])
-    within_reach = heights + drops.max(axis=0) >= heights.max()
-    peaks = np.flatnonzero((drops >= 0).all(axis=0) & within_reach)
-    return peaks[np.argsort(-heights[peaks])][:_MOST_PEAKS]
+    reach = heights + drops.max(axis=0)
+    peaks = np.flatnonzero((drops >= 0).all(axis=0) & (reach >= heights.max()))
+    return peaks[np.argsort(-reach[peaks])][:_MOST_PEAKS]

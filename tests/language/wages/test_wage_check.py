@@ -189,7 +189,8 @@ def test_where_there_is_no_slope_the_agents_choice_decides():
 
 def test_a_wage_that_is_undefined_is_refused():
     assert certificate(model(), flat(np.nan)).violation == np.inf
-    assert certificate(model(agent="undefined", outside=None)).violation == np.inf
+    undefined = check(model(agent="undefined"), answer(model(agent="undefined")), 1e-6)
+    assert (undefined.certificate.violation, undefined.temptation) == (np.inf, np.inf)
     assert certificate(model(ic=None, outside=None), flat(np.inf)).violation == np.inf
 
 
@@ -495,3 +496,169 @@ def test_concavity_excuses_only_the_slope_that_it_blocks():
     concave = sl.Spline(degree=1, knots=[0.2], concave=True)
     assert gain(concave, straight) < 1e-8 < 1e-4 < gain(replace(concave, concave=False), straight)
     assert gain(concave, bent) > 1e-4
+
+
+@pytest.mark.parametrize(("fixed", "told"), [(0.5, 0.4), (None, 0.4), (0.500001, 0.5), (0.4, 0.4)])
+def test_a_splines_own_knots_must_be_those_told_and_those_asked_for(fixed, told):
+    shape = sl.Spline(2, 1, knots=fixed and [fixed])
+    compiled, wage = model(shape, ic=None, outside=None), lines([0, 0.5, 1], [1, 1, 1])
+    assert certificate(compiled, wage, breaks=(0, told, 1)).violation == np.inf
+    assert certificate(compiled, wage).violation == np.inf
+
+
+def test_a_spline_with_its_knots_as_asked_passes():
+    compiled = model(sl.Spline(degree=1, knots=[0.5]), ic=None, outside=2 - 1 / 12)
+    assert status(compiled, lines([0, 0.5, 1], [1, 1, 1]), (1, 0), breaks=(0, 0.5, 1)) == "optimal"
+
+
+def test_a_bend_is_measured_over_the_narrower_piece():
+    compiled = model(sl.Spline(2, 1, concave=True), ic=None, outside=None)
+    found = certificate(compiled, lines([0, 0.8, 1], [1, 1, 2]), breaks=(0, 0.8, 1))
+    assert found.violation == approx(1 / compiled.problem.wage_unit)
+
+
+@pytest.mark.parametrize("knot", [1e-4, 3e-4])
+def test_a_knot_that_would_narrow_a_piece_counts_only_as_far_as_it_may_go(knot):
+    # The first piece pays 3 more than it should at one end, so it had better shrink.
+    def leftover(shape):
+        return gain(shape, lines([0, knot, 1], [4, *best_lines([0, 1])[0]([knot, 1])]))
+
+    moving = leftover(sl.Spline(2, 1)) - leftover(sl.Spline(degree=1, knots=[knot]))
+    assert 0.5 * (knot - 1e-4) - 1e-6 < moving < 2 * (knot - 1e-4) + 1e-6
+
+
+def test_a_spline_that_is_undefined_has_no_residual():
+    assert gain(PARABOLA, parabola(np.nan)) == np.inf
+
+
+def test_a_huge_slope_into_the_floor_does_not_drown_the_rest():
+    shape, knots = sl.Spline(degree=1, knots=[0.2], minimum=0), [0, 0.2, 1]
+    priced = lagrangian(model(shape), lines(knots, [0, 0, 1]), (1, 1.5), breaks=knots)
+    steeper = lagrangian(model(shape), lines(knots, [0, 0, 1]), (1, 1.5), breaks=knots)
+    steeper.in_wage = np.where(priced.contract.nodes < 0.2, 1e30, 1) * priced.in_wage
+    assert spline_gain(model(shape), steeper) == approx(spline_gain(model(shape), priced))
+
+
+def test_a_rounded_target_away_from_zero_is_the_target():
+    wage = (OUTSIDE + 6.25 / 48) ** 2 / 4
+    compiled = model(ic=None, target=0.5)
+    assert status(compiled, flat(wage), (np.sqrt(wage), 0), action=0.5 + 1e-7) == "optimal"
+    assert status(compiled, flat(wage), (np.sqrt(wage), 0), action=0.0) == "inaccurate"
+
+
+def test_a_slack_contract_has_no_violation():
+    assert certificate(model(ic=None, target=None), flat(4)).violation == 0
+
+
+def test_with_no_incentive_constraint_a_steep_end_asks_nothing():
+    compiled = model(agent="steep", target=-1.0, ic=None, outside=2)
+    assert certificate(compiled, level(3, 1), action=-1.0).violation == 0
+
+
+def test_a_given_action_need_not_be_the_best():
+    compiled = model(sl.FreeForm(0.2), "not separable", ic="first order", value=9)
+    assert status(compiled) == "stationary"
+
+
+def test_a_spline_is_judged_among_splines():
+    line, _ = best_lines([0, 1])
+    compiled = model(sl.Spline(1, 1), ic="first order")
+    priced = lagrangian(compiled, line)
+    slack = np.abs(priced.prices * priced.slack).sum()
+    assert certificate(compiled, line).residual == approx(slack / compiled.scale, rel=1e-3)
+
+
+def test_the_residual_adds_the_slopes_in_the_wage_and_the_action():
+    compiled = model(target=None, value=2)
+    priced = lagrangian(compiled, None, (1.01, 1 / 4))
+    both = priced.pointwise_gain() + priced.action_gain(1e-6)
+    assert certificate(compiled, None, (1.01, 1 / 4)).residual == approx(both / compiled.scale)
+
+
+@pytest.mark.parametrize(("wage", "price"), [(0.55, 1), (4.0, 3), (4.0, 1), (0.55, 0)])
+def test_a_slope_in_the_wage_counts_over_ten_times_its_size_or_down_to_the_minimum(wage, price):
+    compiled = model(sl.FreeForm(0.5), target=None)
+    slope = price / np.sqrt(wage) - 1
+    size = compiled.problem.wage_unit + abs(wage - compiled.problem.typical_wage)
+    room = 10 * size if slope > 0 else wage - 0.5
+    assert lagrangian(compiled, flat(wage), (price, 0)).pointwise_gain() == approx(
+        abs(slope) * room
+    )
+
+
+def test_any_wage_on_the_solvers_own_floor_is_refused():
+    compiled = model(agent="log", target=None, outside=0)
+    assert lagrangian(compiled, flat(1), (1, 0)).pointwise_gain() == approx(0)
+    some = lagrangian(compiled, lambda q: np.where(q < 0.1, compiled.problem.floor, 1), (1, 0))
+    assert some.pointwise_gain() == np.inf
+
+
+def test_other_multipliers_are_tried_only_at_an_end_where_utility_bends_down():
+    easy = {"agent": "easy start", "target": None}
+    assert lagrangian(model(**easy), flat(1), action=-1.0).for_leaving_an_end()
+    assert not lagrangian(model(**easy), flat(1), action=0.0).for_leaving_an_end()
+    assert not lagrangian(model(**easy, ic=None), flat(1), action=-1.0).for_leaving_an_end()
+    restless = model(agent="restless", target=None)
+    assert not lagrangian(restless, flat(1), action=-1.0).for_leaving_an_end()
+
+
+def test_an_infinite_derivative_with_no_price_adds_nothing():
+    compiled = model(agent="cusp", target=None, ic=None, outside=2, value=12)
+    assert lagrangian(compiled, flat(1), (1, 0), action=-1.0).action_gain(1e-6) == approx(2)
+
+
+def curved(density):
+    return sl.WageContract(
+        outputs=(0, 1),
+        actions=(0, 1),
+        density=density,
+        agent=AGENTS["root"],
+        principal=lambda c, q: -c,
+        wage=FREE,
+    )._compiled
+
+
+def test_the_densitys_own_bend_and_steepness_count():
+    bent = curved(lambda q, a: 1 + a**2 * (2 * q - 1))
+    # At a = 0 the profit is level, and V″ = 2 · (1/2) / 3 − 1/24.
+    assert lagrangian(bent, None, (0, -1), action=1e-9).action_gain(1e-6) == approx(0, abs=1e-8)
+    assert lagrangian(bent, None, (0, 1), action=1e-9).action_gain(1e-6) == approx(7 / 24)
+    steep = curved(lambda q, a: 1 + np.sqrt(a) * (2 * q - 1))
+    assert lagrangian(steep, flat(1), (0, 0)).in_wage == approx(-1)
+
+
+def test_a_logarithm_that_rounding_keeps_finite_at_its_edge_has_no_floor():
+    compiled = sl.WageContract(
+        outputs=(0, 1),
+        actions=(-1, 1),
+        density=lambda q, a: 1 + a * (2 * q - 1) / 2,
+        agent=lambda c, a: np.log(3 * c - 0.3) - a,
+        principal=lambda c, q: -c,
+        wage=sl.FreeForm(),
+        target_action=0,
+        constraints=[sl.IC(), sl.IR(0)],
+    )._compiled
+    assert np.isfinite(compiled.statement.agent(compiled.lowest, 0))
+    assert raw_bound(compiled, flat(1), (1, 1.5)) == np.inf
+
+
+def test_a_wage_of_zero_with_a_faint_weight_has_a_close_bound():
+    compiled = model(outside=-1 / 12, ic=None)
+    assert 0 <= raw_bound(compiled, flat(0.0), (1e-9, 0)) - 5 / 8 < 1e-11
+
+
+def test_the_highest_of_many_narrow_peaks_is_found():
+    def agent(c, a):  # Nine ripples, and a higher peak that the grid all but misses.
+        ripples = (1 + np.cos(8 * np.pi * a)) / 2
+        return np.sqrt(c) + ripples + np.exp(-(((a - 0.1187) / 0.012) ** 2)) * 1.05
+
+    compiled = sl.WageContract(
+        outputs=(0, 1),
+        actions=(-1, 1),
+        density=lambda q, a: 1,
+        agent=agent,
+        principal=lambda c, q: -c,
+        wage=FREE,
+    )._compiled
+    contract = Contract(compiled, answer(compiled, flat(1)))
+    assert contract.best_response(0.0, 1e-6)[0] == approx(0.1187, abs=1e-3)
