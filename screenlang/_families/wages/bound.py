@@ -117,8 +117,11 @@ class Bound:
         wages = np.array([wage, self._wage[at]])
         payoff, utility = principal.table(wages, outputs), agent.table(wages, self._action)
         rise = _times(density, payoff[0] - payoff[1]) + _times(weight, utility[0] - utility[1])
-        cost = _times(density, -principal.marginal(wage, outputs))
-        slope = _times(weight, agent.marginal(wage, self._action)) - cost
+        cost, marginal = -principal.marginal(wage, outputs), agent.marginal(wage, self._action)
+        # At the root of zero a product's slope is 0 · ∞. Assume what favours a raise most.
+        edge = wage == self._compiled.lowest
+        cost = _times(density, np.where(edge & np.isnan(cost), 0.0, cost))
+        slope = _times(weight, np.where(edge & np.isnan(marginal), np.inf, marginal)) - cost
         return rise, np.where(np.abs(slope) < _ROUNDING * cost, 0.0, slope)
 
 

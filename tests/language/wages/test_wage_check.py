@@ -329,18 +329,37 @@ def test_multipliers_that_leave_no_bound_are_repaired():
     assert Bound(no_rent, priced).headroom(-np.inf) == approx(1 - 1 / 18)
 
 
-def test_outputs_with_no_chance_do_not_count():
+def test_only_outputs_with_no_chance_under_any_priced_action_do_not_count():
     compiled = sl.WageContract(
         outputs=(0, 1),
         actions=(-1, 1),
-        density=lambda q, a: 800 * np.exp(-800 * q),
-        agent=AGENTS["log"],
+        density=lambda q, a: (800 + 400 * a) * np.exp(-(800 + 400 * a) * q),
+        agent=lambda c, a: np.log(c),
         principal=lambda c, q: -c,
         wage=FREE,
         target_action=0,
-        constraints=[sl.IR(np.log(1e-3) - 1 / 12)],
+        constraints=[sl.IC(), sl.IR(0)],
     )._compiled
-    assert raw_bound(compiled, flat(1e-3), (1e-3, 0)) == approx(-1e-3)
+    bound = functools.partial(raw_bound, compiled, flat(1), deviations=[0])
+    # The weight turns negative at the output 0.86 or 0.84, where the density is 10⁻²⁹⁶ or 10⁻²⁸⁹.
+    assert bound((1, 1 / (800 * 0.86 - 1), 0)) == approx(-1, abs=1e-5)
+    assert bound((1, 1 / (800 * 0.84 - 1), 0)) == np.inf
+    assert bound((1, 0, 1e-152), deviations=[-1]) == np.inf
+
+
+def test_a_slope_of_zero_times_infinity_is_taken_at_its_worst():
+    compiled = sl.WageContract(
+        outputs=(0, 1),
+        actions=(-1, 1),
+        density=lambda q, a: 1,
+        agent=lambda c, a: np.sqrt(np.sqrt(c)) * np.sqrt(np.sqrt(c)),
+        principal=lambda c, q: -c * np.sqrt(c),
+        wage=FREE,
+        target_action=0,
+        constraints=[sl.IR(0)],
+    )._compiled
+    assert 2 <= raw_bound(compiled, flat(0.0), (3, 0)) < 4  # 3√c − c√c peaks at c = 1.
+    assert raw_bound(compiled, flat(0.0), (0, 0)) == 0
 
 
 @pytest.mark.parametrize("price", [0.999, 1.001])
@@ -431,6 +450,7 @@ def test_leaving_an_end_is_judged_with_the_rent_that_it_needs(value, expected):
         constraints=[sl.IC(), sl.IR(0)],
     )._compiled
     assert status(compiled, flat(0.0), (0.9, 0)) == expected
+    assert status(compiled, flat(0.0), (5, 0)) == "inaccurate"
 
 
 def lines(knots, heights):
@@ -498,7 +518,9 @@ def test_concavity_excuses_only_the_slope_that_it_blocks():
     assert gain(concave, bent) > 1e-4
 
 
-@pytest.mark.parametrize(("fixed", "told"), [(0.5, 0.4), (None, 0.4), (0.500001, 0.5), (0.4, 0.4)])
+@pytest.mark.parametrize(
+    ("fixed", "told"), [(0.5, 0.4), (None, 0.4), (0.50000001, 0.5), (0.4, 0.4)]
+)
 def test_a_splines_own_knots_must_be_those_told_and_those_asked_for(fixed, told):
     shape = sl.Spline(2, 1, knots=fixed and [fixed])
     compiled, wage = model(shape, ic=None, outside=None), lines([0, 0.5, 1], [1, 1, 1])
@@ -591,6 +613,8 @@ def test_any_wage_on_the_solvers_own_floor_is_refused():
     assert lagrangian(compiled, flat(1), (1, 0)).pointwise_gain() == approx(0)
     some = lagrangian(compiled, lambda q: np.where(q < 0.1, compiled.problem.floor, 1), (1, 0))
     assert some.pointwise_gain() == np.inf
+    under = compiled.problem.floor / 10
+    assert lagrangian(compiled, flat(under), (1, 0)).in_wage == approx(1 / under - 1)
 
 
 def test_other_multipliers_are_tried_only_at_an_end_where_utility_bends_down():
@@ -645,6 +669,7 @@ def test_a_logarithm_that_rounding_keeps_finite_at_its_edge_has_no_floor():
 def test_a_wage_of_zero_with_a_faint_weight_has_a_close_bound():
     compiled = model(outside=-1 / 12, ic=None)
     assert 0 <= raw_bound(compiled, flat(0.0), (1e-9, 0)) - 5 / 8 < 1e-11
+    assert raw_bound(compiled, flat(0.0), (0, 0)) == approx(5 / 8)
 
 
 def test_the_highest_of_many_narrow_peaks_is_found():
@@ -662,3 +687,16 @@ def test_the_highest_of_many_narrow_peaks_is_found():
     )._compiled
     contract = Contract(compiled, answer(compiled, flat(1)))
     assert contract.best_response(0.0, 1e-6)[0] == approx(0.1187, abs=1e-3)
+
+
+def test_a_sharper_density_has_more_actions_tried():
+    compiled = sl.WageContract(
+        outputs=(-1.1, 1.1),
+        actions=(-1, 1),
+        density=lambda q, a: np.exp(-(((q - a) / 0.004) ** 2)) / 0.004 / np.sqrt(np.pi),
+        agent=lambda c, a: c - a**2,
+        principal=lambda c, q: -c,
+        wage=FREE,
+    )._compiled
+    prize = answer(compiled, lambda q: np.exp(-(((q - 0.506) / 0.002) ** 2)), breaks=(-1.1, 1.1))
+    assert Contract(compiled, prize).best_response(0.0, 1e-6)[0] == approx(0.506, abs=1e-4)

@@ -216,3 +216,13 @@ def test_a_wage_off_the_ladder_counts_against_infeasibility(agent, outside, targ
     model = mixture(agent=agent, target_action=target, constraints=[sl.IC(), sl.IR(outside)])
     with np.errstate(all="ignore"):
         assert refuse_if_infeasible(model._compiled, 20) is None
+
+
+@pytest.mark.parametrize(
+    ("wage", "backend"), [(FREE, "dual-newton"), (FREE, "cvxpy"), (sl.Spline(2), "homotopy")]
+)
+def test_a_step_under_way_is_abandoned_when_time_runs_out(wage, backend, monkeypatch):
+    # Only the innermost loops can notice, because the solve's own clock is not touched.
+    monkeypatch.setattr("screenlang_backends.runtime.deadline.overdue", lambda: True)
+    with pytest.raises(sl.NotConverged, match="time limit"):
+        holmstrom(wage).solve(backend, time_limit=1000)

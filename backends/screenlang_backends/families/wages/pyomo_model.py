@@ -34,15 +34,15 @@ def formulate(spline: SplineProgram, start: Array) -> Any:
     controls = basis.controls(coefficients, knots)
     wage, output, width = basis.on_nodes(controls, knots)
     model.wage = pyo.Expression(range(len(wage)), rule=lambda _, k: wage[k])
-    integrands = spline.integrands(action)
 
-    def integral(_: Any, r: int) -> Any:
-        expr, a = integrands[r]
+    def integral(expr: Any, a: Any) -> Any:
         nodes = ({WAGE: model.wage[k], OUTPUT: q, ACTION: a} for k, q in enumerate(output))
         terms = zip(basis.weights.tolist(), width, nodes, strict=True)
         return pyo.quicksum(w * dq * _integrand(expr, node) for w, dq, node in terms)
 
-    model.integral = pyo.Expression(range(len(integrands)), rule=integral)
+    # Pyomo would log an error if time ran out inside a rule.
+    integrals = [integral(*integrand) for integrand in spline.integrands(action)]
+    model.integral = pyo.Expression(range(len(integrals)), rule=lambda _, r: integrals[r])
     loss, *rows = _affine(spline.mixing, list(model.integral.values()), spline.offsets)
     model.profit = pyo.Objective(expr=-loss, sense=pyo.maximize)
     shape = _bound_or_list(spline, theta)
