@@ -24,7 +24,7 @@ RISING = [
     lambda f, y, c: c * f.exp(y),
     lambda f, y, c: c * y,
     lambda f, y, c: c * y + 3 * f.maximum(y - c, 0),
-    lambda f, y, c: 0 * y,
+    lambda f, y, c: 0.0,
 ]
 ON_LINES = [lambda f, y, c: y**2 / 2 + c * f.abs(y - 0.5), lambda f, y, c: c * (y - 0.3) ** 2]
 JOINT = [
@@ -166,7 +166,11 @@ class Economy:
         if np.abs(levels.value[self.weights > 1e-2]).max() > 1e5:
             return Truth("unknown")
         value = float(profit.value)
-        return Truth("optimal", self.money * value, 2e-6 * self.money * (1 + abs(value)))
+        size = 1 + self.weights @ (np.abs(utility.value) + np.abs(rent.value)) + abs(value)
+        error = 2e-6 * (1 + abs(value))
+        return Truth(
+            "optimal", self.money * value, self.money * error, scale=10 * self.money * size
+        )
 
 
 def case(seed):
