@@ -14,6 +14,7 @@ from screenlang._core.constraints import IC, Constraint
 from screenlang._core.errors import counted
 from screenlang._core.model import Model
 from screenlang_backends.families.wages.problem import WageAnswer, WageProblem
+from screenlang_backends.runtime.deadline import time_is_up
 from screenlang_backends.runtime.records import Answer
 
 from . import diagnosis
@@ -23,6 +24,7 @@ from .conditions import conditions, describe
 from .infeasibility import refuse_if_infeasible
 from .shapes import FreeForm, Spline
 from .solution import WageSolution
+from .spline_check import inner_knots
 from .statement import Statement
 
 
@@ -148,16 +150,24 @@ class WageContract(Model[WageSolution]):
 
     def _adopt(self, answer: Any, candidate: Any) -> Answer:
         wage, action = candidate["wage"], float(candidate["action"])
-        breaks = np.unique(np.r_[self._problem.outputs, candidate.get("knots", [])])
-        return replace(answer, wage=wage, action=action, breaks=breaks, path=np.empty((0, 3)))
+        knots = candidate.get("knots", np.clip(inner_knots(wage), *self._problem.outputs))
+        breaks = np.unique(np.r_[self._problem.outputs, knots])
+        # The bound has its kinks where our own wage does.
+        cuts = (*answer.cuts, *answer.breaks[1:-1])
+        path = np.empty((0, 3))
+        return replace(answer, wage=wage, action=action, breaks=breaks, cuts=cuts, path=path)
 
     def _diagnose(self, time_left: float, failed: bool) -> None:
+        compiled = self._compiled
+        # A search for a spline is slow to give up, so there the proof comes first.
+        proof_first = self._problem.spline is not None
         if failed:
-            diagnosis.refuse_if_ever_harsher_penalty(self._compiled, time_left)
-            refuse_if_infeasible(self._compiled, time_left)
+            diagnosis.refuse_if_ever_harsher_penalty(compiled, time_left)
         else:
-            diagnosis.refuse_if_unbounded(self._compiled)
-            diagnosis.refuse_if_ever_larger_bonus(self._compiled, time_left)
+            diagnosis.refuse_if_unbounded(compiled, time_left)
+            diagnosis.refuse_if_ever_larger_bonus(compiled, time_left)
+        if failed != proof_first and not time_is_up():
+            refuse_if_infeasible(compiled, time_left)
 
     def _explanation(self) -> list[str]:
         statement, spline = self._compiled.statement, self._problem.spline

@@ -19,6 +19,7 @@ _LADDER = 10.0 ** np.arange(-30, 30, 0.05)
 class Units:
     """A ``typical`` wage, and in ``wage`` the raise that makes up for all effort.
 
+    If that is less, it is the raise that gives half of all the utility that pay can still add.
     That raise is worth ``utility`` to the agent. ``profit`` is its cost to the principal, plus
     what the action puts at stake.
     """
@@ -30,7 +31,7 @@ class Units:
 
 
 def find_units(statement: Statement, lowest: float) -> Units:
-    action = sum(statement.actions) / 2 if statement.target is None else statement.target
+    action = _usual_action(statement, lowest)
     nodes, weights = fine_rule(np.array(statement.outputs), statement.panels)
     actions = np.array([action, *statement.actions])
     chances = statement.density.table(nodes, actions[:, None]) * weights
@@ -40,33 +41,63 @@ def find_units(statement: Statement, lowest: float) -> Units:
     effort = np.ptp(statement.agent.table(typical, np.linspace(*statement.actions, 9)))
     raised = statement.agent.table(typical + _LADDER, action)
     gains = raised - statement.agent.table(typical, action)
-    unit = _crossing(_LADDER, gains >= effort, spread) if effort > 0 else spread
+    # Where utility has a ceiling, no raise may make up for all effort.
+    wanted = min(effort, np.max(gains, where=gains > 0, initial=0.0) / 2)
+    unit = _crossing(_LADDER, gains >= wanted, spread) if wanted > 0 else spread
+    if effort == 0:  # With nothing to make up for, use the raise over which marginal utility fades.
+        marginal = statement.agent.marginal(typical + np.r_[0, _LADDER], action)
+        unit = _crossing(_LADDER, marginal[1:] <= marginal[0] / 2, spread)
     typical = max(typical, lowest + unit / 4)
 
     before, after = statement.agent.table([typical, typical + unit], action)
-    payoffs = statement.principal.table([[typical], [typical + 1e-3 * unit]], nodes)
+    wage = np.full(len(nodes), typical)
+    payoffs = statement.principal.table(wage, nodes)
     rise = float(after - before)
-    cost = 1e3 * float(chances[0] @ (payoffs[0] - payoffs[1]))
+    cost = -unit * float(chances[0] @ (statement.principal.marginal(wage, nodes) + 0 * payoffs))
     for party, change, way in (("agent", rise, "rise"), ("principal", cost, "fall")):
         if not 0 < change < np.inf:
             raise ModelError(
                 f"The {party}'s utility does not {way} with the wage near {typical:.6g}, "
                 "or is undefined there at some output. Check its formula, and the wage's minimum."
             )
-    stakes = np.ptp(chances @ payoffs[0]) * (1.0 if statement.target is None else 1e-3)
-    return Units(typical, unit, rise, cost + float(stakes))
+    stakes = np.ptp(chances @ payoffs) * (1.0 if statement.target is None else 1e-3)
+    # A share tol of the unit must not be lost in the rounding of the profit itself.
+    profit = max(cost + stakes, 1e-8 * chances[0] @ np.abs(payoffs))
+    return Units(typical, unit, rise, float(profit))
+
+
+def _wages(lowest: float) -> Array:
+    return lowest + _LADDER if np.isfinite(lowest) else np.r_[-_LADDER[::-1], _LADDER]
+
+
+def _usual_action(statement: Statement, lowest: float) -> float:
+    """Return the target, or else the action nearest the middle at which IR is within easy reach."""
+    if statement.target is not None:
+        return statement.target
+    shares = np.array(sorted(np.linspace(0, 1, 17), key=lambda share: abs(share - 0.5)))
+    actions = statement.actions[0] + shares * np.ptp(statement.actions)
+    if statement.outside is None:
+        return float(actions[0])
+    utility = statement.agent.table(_wages(lowest)[::10], actions[:, None])
+    room = np.max(utility - statement.outside, axis=1, where=~np.isnan(utility), initial=0.0)
+    return float(actions[np.argmax(room >= room.max() / 2)])
 
 
 def _participation_wage(statement: Statement, action: float, lowest: float, spread: float) -> float:
     """Return about the least flat wage that meets IR, or else some wage with finite utility."""
-    bounded = np.isfinite(lowest)
-    fallback = lowest
-    if not (bounded and np.isfinite(statement.agent.table(lowest, action))):
-        fallback = lowest + spread if bounded else spread
-    wages = lowest + _LADDER if bounded else np.r_[-_LADDER[::-1], _LADDER]
-    outside = -np.inf if statement.outside is None else statement.outside
-    enough = statement.agent.table(wages, action) >= outside
-    return _crossing(wages, enough, fallback) if enough.any() else max(fallback, spread)
+    fallback = lowest if np.isfinite(lowest) else 0.0
+    if not _has_a_bottom(statement, fallback, action):
+        fallback += spread
+    if statement.outside is None:
+        return fallback
+    # A ceiling that utility reaches only by rounding does not count as meeting IR.
+    wages = _wages(lowest)
+    for _ in range(3):  # The rungs are far apart, if the minimum is far below.
+        first = int(np.argmax(statement.agent.table(wages, action) > statement.outside))
+        if first == 0:
+            break
+        fallback, wages = float(wages[first]), np.linspace(wages[first - 1], wages[first], 200)
+    return fallback
 
 
 def _crossing(candidates: Array, holds: Mask, default: float) -> float:
@@ -74,10 +105,18 @@ def _crossing(candidates: Array, holds: Mask, default: float) -> float:
     return float(candidates[np.argmax(holds)]) if holds.any() and not holds[0] else default
 
 
+def _has_a_bottom(statement: Statement, wage: float, action: float) -> bool:
+    """Say whether utility is finite at a wage, and not merely by rounding at a logarithm's edge."""
+    steps = abs(wage) * np.array([0, 1e-13, 1e-11, 1e-9])
+    at, close, middle, far = statement.agent.table(wage + steps, action)
+    endless = middle - close > 0.9 * (far - middle) > 1e-6 * abs(at)
+    return bool(np.isfinite(at) and not endless)
+
+
 def find_floor(statement: Statement, lowest: float, units: Units) -> tuple[float, bool]:
     """Return the least wage that solvers try, and whether utility falls without limit below it."""
     agent, action = statement.agent, sum(statement.actions) / 2
-    if np.isfinite(lowest) and np.isfinite(agent.table(lowest, action)):
+    if _has_a_bottom(statement, lowest, action):
         if np.isfinite(agent.jet(lowest, action)[2]).all():
             return lowest, False
         return lowest + max(1e-28 * units.wage, 4e-16 * abs(lowest)), False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from scipy.optimize import brentq
 
 from screenlang_backends.runtime.records import Answer, Array, Control
 
+from .hidden_peaks import worth_trying
 from .problem import WageAnswer, WageProblem, concluded, cuts_around, rule, values
 from .response import tempting
 from .schedule import Schedule
@@ -50,8 +52,11 @@ class Search:
         target = self._problem.target
         return self.over_actions() if target is None else self.at(target, self.accuracy)
 
-    def _cuts(self, breaks: Array) -> Array:
-        return cuts_around(breaks) if self._graded else np.empty(0)
+    def _rule_for(self, schedule: Schedule, nodes: Array) -> tuple[Array, Array]:
+        """Return the wage's breaks, and any further cuts."""
+        if self._graded:
+            return schedule.graded_rule(nodes)
+        return np.union1d(self._problem.outputs, schedule.kinks(nodes)), np.empty(0)
 
     def _guess(self, action: float) -> tuple[Schedule, Array]:
         problem = self._problem
@@ -70,8 +75,9 @@ class Search:
         """Solve for one action, adding deviations and moving the breaks until both settle."""
         problem, control = self._problem, self._control
         schedule, breaks = self._guess(action)
+        cuts = cuts_around(breaks) if self._graded else np.empty(0)
         for _ in range(40):
-            nodes, weights = rule(np.union1d(breaks, self._cuts(breaks)), problem.panels)
+            nodes, weights = rule(np.union1d(breaks, cuts), problem.panels)
             if control.expired:
                 return None
             if (solved := self._solver(schedule, nodes, weights, accuracy / 10)) is None:
@@ -80,7 +86,7 @@ class Search:
             schedule = replace(schedule, multipliers=multipliers)
             new = tempting(problem, action, nodes, weights, wage, accuracy)
             before = breaks
-            breaks = np.unique(np.r_[problem.outputs, schedule.kinks(nodes)])
+            breaks, cuts = self._rule_for(schedule, nodes)
             moved = 1.0
             if len(breaks) == len(before):
                 moved = np.abs(breaks - before).max() / np.ptp(breaks)
@@ -94,7 +100,7 @@ class Search:
             action=action,
             wage=schedule,
             breaks=breaks,
-            cuts=tuple(self._cuts(breaks)),
+            cuts=tuple(cuts),
             deviations=schedule.deviations,
             multipliers=schedule.multipliers,
             profit=profit,
@@ -108,18 +114,43 @@ class Search:
         slope = self._slopes[action]
         return slope if abs(slope) * self._problem.span > 10 * self.accuracy else 0.0
 
+    def _scan(self) -> dict[float, float | None]:
+        """Return rough profits at rising actions, with None where no contract was found."""
+        problem, margin = self._problem, 1e-6 * self._problem.span
+        profits: dict[float, float | None] = {}
+        new = np.linspace(
+            problem.actions[0] + margin, problem.actions[1] - margin, _ACTIONS
+        ).tolist()
+        for _ in range(3):
+            for action in new:
+                answer = self.at(action, _ROUGH)
+                profits[action] = None if answer is None else answer.profit
+            profits = dict(sorted(profits.items()))
+            pairs = [pair for pair in itertools.pairwise(profits) if {*pair} & {*new}]
+            new = [action for a, b in pairs for action in self._between(a, b, profits)]
+        return profits
+
+    def _between(self, a: float, b: float, profits: dict[float, float | None]) -> list[float]:
+        if profits[b] is None:  # If the profit rises at a, the bracket is halved later.
+            return []
+        if profits[a] is None:
+            return [(a + b) / 2] if self._slopes[b] < 0 else []
+        known = np.array([[x, profits[x], self._slopes[x]] for x in (a, b)])
+        return worth_trying(self._problem, *known.T)
+
     def over_actions(self) -> WageAnswer | None:
         """Scan the actions roughly, and solve exactly at each peak that might be the highest."""
-        problem = self._problem
         low, high = self._problem.actions
-        grid = np.linspace(low + 1e-6 * problem.span, high - 1e-6 * problem.span, _ACTIONS).tolist()
-        rough = {a: answer.profit for a in [*grid, low] if (answer := self.at(a, _ROUGH))}
+        scanned = self._scan()
+        grid, rough = list(scanned), {a: p for a, p in scanned.items() if p is not None}
         rising = {a: a in rough and self._slopes[a] > 0 for a in grid}
-        # Each bracket has a bound on its profit, if the profit is concave there.
-        brackets = [(rough.get(low, -np.inf), low, low)]
+        # Each bracket has a bound on its profit, if the profit is concave from either end.
+        idle = self.at(low, _ROUGH)
+        brackets = [(idle.profit if idle else -np.inf, low, low)]
         for a, b in zip(grid, [*grid[1:], high], strict=True):
             if rising[a] and not rising.get(b):
-                brackets.append((rough[a] + self._slopes[a] * (b - a), a, b))
+                tangents = (rough[x] + abs(self._slopes[x]) * (b - a) for x in (a, b) if x in rough)
+                brackets.append((max(tangents), a, b))
         best = None
         for ceiling, a, b in sorted(brackets, reverse=True):
             if best is None or ceiling + 10 * _ROUGH > best.profit:

@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from screenlang_backends.formulas.formula import SPECIAL, interpret
 from screenlang_backends.reference import pyomo_solvers
 from screenlang_backends.reference.pyomo_terms import OPERATIONS
+from screenlang_backends.runtime.deadline import require_time
 from screenlang_backends.runtime.records import Answer, Array, Control, Unsuitable
 
 from .problem import ACTION, OUTPUT, WAGE, WageAnswer, WageProblem
@@ -33,15 +34,15 @@ def formulate(spline: SplineProgram, start: Array) -> Any:
     controls = basis.controls(coefficients, knots)
     wage, output, width = basis.on_nodes(controls, knots)
     model.wage = pyo.Expression(range(len(wage)), rule=lambda _, k: wage[k])
-    integrands = spline.integrands(action)
 
-    def integral(_: Any, r: int) -> Any:
-        expr, a = integrands[r]
+    def integral(expr: Any, a: Any) -> Any:
         nodes = ({WAGE: model.wage[k], OUTPUT: q, ACTION: a} for k, q in enumerate(output))
         terms = zip(basis.weights.tolist(), width, nodes, strict=True)
-        return pyo.quicksum(w * dq * interpret(expr, node, OPERATIONS) for w, dq, node in terms)
+        return pyo.quicksum(w * dq * _integrand(expr, node) for w, dq, node in terms)
 
-    model.integral = pyo.Expression(range(len(integrands)), rule=integral)
+    # Pyomo would log an error if time ran out inside a rule.
+    integrals = [integral(*integrand) for integrand in spline.integrands(action)]
+    model.integral = pyo.Expression(range(len(integrals)), rule=lambda _, r: integrals[r])
     loss, *rows = _affine(spline.mixing, list(model.integral.values()), spline.offsets)
     model.profit = pyo.Objective(expr=-loss, sense=pyo.maximize)
     shape = _bound_or_list(spline, theta)
@@ -52,6 +53,11 @@ def formulate(spline: SplineProgram, start: Array) -> Any:
     agent = [row <= 0 if k < inequalities else row == 0 for k, row in enumerate(rows)]
     model.agent = pyo.Constraint(range(len(agent)), rule=lambda _, k: agent[k])
     return model
+
+
+def _integrand(expr: Any, node: dict[Any, Any]) -> Any:
+    require_time(grace=True)
+    return interpret(expr, node, OPERATIONS)
 
 
 def _affine(matrix: Array, terms: Any, constants: Array) -> Array:
