@@ -192,6 +192,8 @@ def _measure(
     found, status, note = solution.certificate, solution.status, ""
     if status not in SOLVED:
         note = f"{solution.native_status}; {found._describe()}"
+    elif solution.native_status == "polished":
+        note = "polished by our own Newton steps, so not an independent answer"
         if time_limit is not None and solution.seconds >= time_limit:
             status = "time limit"
     return {

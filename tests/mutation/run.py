@@ -43,16 +43,23 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 PROVER = ["tests/language/algebra/test_curvature.py"]
-PAIRWISE = [f"tests/language/screening/test_check_{part}.py" for part in ("sums", "terms")]
+SUMS = ["tests/language/screening/test_check_sums.py"]
+PROJECTION = ["tests/language/projection/test_projection_check.py"]
 TARGETS = {
     "screenlang/_algebra/box.py": PROVER,
     "screenlang/_algebra/curvature.py": PROVER,
     "screenlang/_algebra/hessians.py": PROVER,
     "screenlang/_algebra/orders.py": PROVER,
     "screenlang/_algebra/intervals.py": ["tests/language/algebra/test_intervals.py"],
+    **{f"screenlang/_shared/pairwise/{name}.py": SUMS for name in ("bound", "lagrangian")},
+    "screenlang/_shared/pairwise/stationarity.py": SUMS,
+    "screenlang/_shared/pairwise/check.py": [*SUMS, "tests/language/screening/test_check_terms.py"],
+    "screenlang/_shared/lotteries/check.py": ["tests/language/moral_hazard/test_lottery_check.py"],
+    "screenlang/_families/markets/check.py": ["tests/language/markets/test_market_check.py"],
+    **{f"screenlang/_families/projection/{name}.py": PROJECTION for name in ("check", "dual")},
     **{
-        f"screenlang/_shared/pairwise/{name}.py": PAIRWISE
-        for name in ("check", "bound", "lagrangian", "stationarity")
+        f"screenlang/_families/wages/{name}.py": ["tests/language/wages/test_wage_check.py"]
+        for name in ("check", "bound", "lagrangian", "contract", "spline_check")
     },
 }
 PYTEST = ["-x", "-q", "--assert=plain", "-p", "no:cacheprovider", "-p", "no:faulthandler"]

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import scipy
 from pytest import approx
 
 import screenlang as sl
 from released import record
 
+SCIPY = tuple(map(int, scipy.__version__.split(".")[:2]))
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/promises.jsonl"))
 
 
@@ -64,6 +66,8 @@ def test_released_flags_remain():
 def test_a_pickled_model_and_its_solution_open_whole(release, name, stored):
     if stored["python"] not in (None, list(sys.version_info[:2])):
         pytest.skip("it holds a user's function as another Python's bytecode")
+    if (release.name, name) == ("fbbbbc9", "spline wage") and SCIPY >= (1, 18):
+        pytest.skip("it holds a spline in an earlier SciPy's format, which SciPy itself refuses")
     found = pickle.loads((release / f"{name.replace(' ', '_')}.pickle").read_bytes())
     facts = stored["facts"]
     again = found["model"].solve()

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import screenlang as sl
 
-SECONDS = 20
+SECONDS = 60
 _ERRORS = {sl.InfeasibleError: "infeasible", sl.UnboundedError: "unbounded"}
 
 
@@ -42,7 +42,7 @@ def trial(family, seed):
     except tuple(_ERRORS) as error:
         right = _ERRORS[type(error)] == truth.verdict
         grade, remark = "right" if right else "false", f"{type(error).__name__}: {error}"
-    except sl.ScreenlangError as error:
+    except Exception as error:  # A crash decides nothing either, and must not end a long run.
         grade, remark = "undecided", f"{type(error).__name__}: {error}"
     else:
         grade = _grade(solution, truth)

@@ -70,7 +70,7 @@ def _run(
                 time_limit=seconds,
                 solver_options=options,
             )
-        except ValueError:  # Pyomo evaluates the objective at the solver's last point.
+        except (ValueError, ArithmeticError):  # Pyomo evaluates the objective at the last point.
             return "stopped where a function is undefined", 0, None
     status, extra = results.termination_condition.name, results.extra_info
     counts = [extra[name] for name in extra if name.endswith("iteration_count")]

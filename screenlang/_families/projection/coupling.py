@@ -129,7 +129,7 @@ class Coupling:
             if (k := first_true(where)) is not None:
                 raise ModelError(
                     f"g is {fact} at y = {y[k].round(6).tolist()}. "
-                    "(B1) needs a convex g ≥ 0 for every y."
+                    "(B1) needs a convex g >= 0 for every y."
                 )
 
     def _require_twist(self) -> None:
@@ -139,8 +139,8 @@ class Coupling:
             products = np.sum(self.tilt * self.g.jet(-far * self.tilt / lengths)[1], axis=1)
             if (j := first_true(products <= -1 + 1e-12)) is not None:
                 raise ModelError(
-                    f"∇f · ∇g falls to {products[j]:.4g} at point {self._name(j)}, and (B1) needs "
-                    "it above −1. Scale f down, or choose a g whose slope is bounded."
+                    f"grad f . grad g falls to {products[j]:.4g} at point {self._name(j)}, and "
+                    "(B1) needs it above -1. Scale f down, or choose a g whose slope is bounded."
                 )
 
     def divergence(self, owner: Any, mimicker: Any) -> Array:

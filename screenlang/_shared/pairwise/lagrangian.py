@@ -19,6 +19,8 @@ from screenlang_backends.runtime.records import Array, Index
 from .compile import Compiled
 from .statement import Statement
 
+_BATCH = 2_000_000  # Entries of Hessians that are held at once.
+
 
 class Local(NamedTuple):
     """Each type's value and derivatives. ``gross`` is the size of the terms in each slope."""
@@ -74,7 +76,7 @@ class Lagrangian:
                 totals[k] += np.where(weight != 0, part, 0.0)
             if term is statement.surplus and jet.gross is not None:
                 own = np.nan_to_num(jet.gross).max(axis=1)
-        step = max(1, 2_000_000 // width**2)
+        step = _BATCH // width**2
         for begin in range(0, len(answer.flow), step):
             assert statement.gain is not None
             batch = slice(begin, begin + step)

@@ -178,7 +178,7 @@ def _search(
         trial = y.copy()
         trial[:, axes] = anchor[:, axes]
         new_breach, new_value = score(trial)
-        idle = (new_breach <= breach) & (new_value >= value - 1e-15 * np.abs(value))
+        idle = (new_breach <= breach) & (new_value >= value - 1e-12 * np.abs(value))
         y[idle], breach[idle], value[idle] = trial[idle], new_breach[idle], new_value[idle]
 
     singles = [slice(k, k + 1) for k in range(y.shape[1]) if only in (None, k)]

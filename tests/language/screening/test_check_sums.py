@@ -10,9 +10,10 @@ from pytest import approx
 import screenlang as sl
 from screening_cases import line
 from screenlang._shared.pairwise import check as checks
+from screenlang._shared.pairwise import stationarity
 from screenlang._shared.pairwise.bound import Ceiling, net_slope
 from screenlang._shared.pairwise.lagrangian import Lagrangian, Local, participation_prices
-from screenlang._shared.pairwise.stationarity import first_order_error
+from screenlang._shared.pairwise.stationarity import _rounding, first_order_error
 from screenlang_backends.engines.pairwise.problem import PairwiseAnswer
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -108,6 +109,12 @@ def test_nobody_mimics_themselves_even_where_any_lie_pays():
         answer = replace(answer, rents=1 + 0.5 * np.eye(3)[seed])
 
 
+def test_a_type_alone_in_its_tile_does_not_mimic_itself(monkeypatch):
+    tiles = [(np.array([[k]]), np.array([[k]])) for k in range(3)]
+    monkeypatch.setattr(checks, "tiles", lambda size: tiles)
+    assert checks.feasibility(FEES, draw(0)).temptation.gain == 0
+
+
 def content(seed, **counts):
     return replace(draw(seed, **counts), rents=np.ones(3))
 
@@ -152,6 +159,8 @@ def test_yardsticks_have_a_floor_and_the_scale_a_ceiling():
     runaway = replace(dust, rents=np.full(3, 1e12))
     assert checks.feasibility(BALANCE, runaway).certificate.scale == 1e3 * BALANCE.survey.stakes
     assert violation(BALANCE, replace(content(0), allocation=np.zeros((3, 2)))) == 0
+    slack = replace(content(0), allocation=np.full((3, 2), -1.0))
+    assert violation(BALANCE, slack) == 0
 
 
 IDLE = build(utility=lambda t, y: t.a * y.x, cost=lambda t, y: y.x**2)
@@ -189,7 +198,8 @@ def prices_by_hand(answer, with_surplus=True):
 
 
 @pytest.mark.parametrize("with_surplus", [True, False])
-def test_the_lagrangian_and_its_derivatives(with_surplus):
+def test_the_lagrangian_and_its_derivatives(with_surplus, monkeypatch):
+    monkeypatch.setattr("screenlang._shared.pairwise.lagrangian._BATCH", 16)
     answer, unit = draw(1, each=1, average=1), LIMITED.survey.unit
     lagrangian = Lagrangian(LIMITED, answer, with_surplus)
     local = lagrangian.at(lagrangian.point)
@@ -306,3 +316,74 @@ def test_a_kink_counts_as_a_top_only_within_tol(side):
 
     assert error(5e-7) < 1e-6
     assert error(1e-5) > 1
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_kink_forgives_the_rounding_of_its_place_and_no_more(side):
+    lagrangian = Lagrangian(PEAKED, draw(0, flow=0))
+    point, unit = np.array([[side, 1.0]] * 3) / PEAKED.survey.unit, PEAKED.survey.unit
+    smooth = W * unit[1] ** 2 * 2 * np.spacing(point[0, 1])
+    assert _rounding(lagrangian, point * [1, side], 1e-13, 1e-6)[:, 1] == approx(smooth, abs=0)
+    most = 1e-8 * PEAKED.survey.stakes * W
+    assert (_rounding(lagrangian, point, 1e-13, 1e-6)[:, 0] == approx(most, abs=0)) == (side == 1)
+
+
+def test_no_forgiveness_makes_up_for_another_slope(monkeypatch):
+    answer = replace(draw(0, flow=0), allocation=np.array([[1.0, 0.0]] * 3), rents=OUTSIDE)
+    whole = first_order_error(PEAKED, answer, 1, 1e-6)
+    for allowance, share in (([1e9, 0], 1), ([1e9, 1e9], 0)):
+        monkeypatch.setattr(stationarity, "_rounding", lambda *_, a=allowance: np.array(a))
+        assert first_order_error(PEAKED, answer, 1, 1e-6) == approx(share * whole, abs=1e-5)
+    assert first_order_error(PLAIN, answer, 1, 1e-6) > 0.1
+
+
+ROOTS = build(
+    sl.Each(lambda t, y: np.sqrt(y.z) + y.x >= -9),
+    sl.Average(lambda t, y: t.a) <= 9,
+    allocation={"x": sl.Real(0), "z": sl.Real(0)},
+    utility=lambda t, y: t.a * np.sqrt(y.x),
+    cost=lambda t, y: y.x + y.z,
+)
+
+
+def test_slopes_are_in_the_changed_variable_and_a_constraint_with_no_price_has_none():
+    answer = replace(draw(0, each=1, average=1, flow=0), allocation=np.array([[4.0, 0.0]] * 3))
+    lagrangian = Lagrangian(ROOTS, answer)
+    unit = ROOTS.survey.unit
+    assert lagrangian.slopes()[:, 0] / unit[0] == approx(W * (A - 4) + 4 * answer.each[0])
+    assert lagrangian.at(lagrangian.point * [1, 0]).gradient[2, 1] / unit[1] == approx(-W[2])
+
+
+def test_a_level_slope_adds_nothing_however_far_it_runs():
+    answer = replace(draw(0, each=1, average=1, flow=0), allocation=np.ones((3, 2)))
+    ceiling = Ceiling(lagrangian := Lagrangian(ROOTS, answer))
+    lagrangian.lower = np.full((3, 2), -np.inf)
+    level = lagrangian.at(lagrangian.point)._replace(gradient=np.zeros((3, 2)))
+    ceiling.offer(lagrangian.point, level, 0.0)
+    assert ceiling.value == approx(level.value.sum() + ceiling.from_rents)
+
+
+def test_vast_multipliers_set_no_vast_rounding():
+    answer = draw(3, each=1, average=1, flow=1e12)
+    lagrangian = Lagrangian(LIMITED, answer)
+    own = np.column_stack([A, np.ones(3)]) + abs(answer.allocation) * [2, 1]
+    gross = lagrangian.at(lagrangian.point).gross / LIMITED.survey.unit
+    assert gross == approx(1e3 * own.max(axis=0) + np.zeros((3, 1)))
+
+
+def test_a_kink_in_a_lie_counts_and_one_in_the_data_does_not():
+    answer = draw(0)
+    assert Lagrangian(build(ic=sl.IC(mimicking=lambda i, j, y: abs(y.x))), answer).kinked
+    assert not Lagrangian(build(cost=lambda t, y: abs(t.a) * y.x**2), answer).kinked
+
+
+SILENT = build(utility=None, cost=None, surplus=lambda t, y: -abs(y.x), constraints=[sl.IR(-9)])
+
+
+def test_a_model_without_lies_is_checked_too():
+    none = np.empty(0, int)
+    answer = replace(draw(0), owner=none, mimicker=none, flow=np.empty(0), rents=np.full(3, -9.0))
+    lagrangian = Lagrangian(SILENT, answer)
+    assert violation(SILENT, answer) == 0
+    assert lagrangian.values(lagrangian.point) == approx(-W * abs(answer.allocation[:, 0]))
+    assert first_order_error(SILENT, answer, 1, 1e-6) > 0.1

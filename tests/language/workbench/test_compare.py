@@ -126,3 +126,10 @@ def test_a_candidate_is_checked_in_every_family(example, family, off, status):
 def test_options_that_make_no_sense_are_refused(options):
     with pytest.raises(sl.ModelError, match=next(iter(options))):
         sl.compare(sl.Market([[3, 1], [2, 1]]), **options)
+
+
+@pytest.mark.slow
+def test_the_table_says_when_a_reference_answer_was_polished(example):
+    model = example("first_order_fails").replace(constraints=[sl.IC(), sl.IR(np.log(50) - 5)])
+    row = sl.compare(model, ["cvxpy:clarabel"]).table.iloc[0]
+    assert (row.status, "polished" in row.note) == ("optimal", True)

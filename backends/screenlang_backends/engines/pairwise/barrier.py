@@ -68,7 +68,7 @@ class Iterate:
 
     @property
     def mu(self) -> float:
-        return float(self.s @ self.v) / len(self.s[self._signed])
+        return float(self.s @ self.v) / max(len(self.s[self._signed]), 1)
 
     def evaluate(self, barrier: float) -> None:
         """Work out the residuals, of the problem as regularised for ``barrier``."""
@@ -76,6 +76,8 @@ class Iterate:
         program.regularise(barrier)
         self._slopes, self._gradient = program.slopes(self.x), program.gradient(self.x)
         self._primal_residual = program.constraints(self.x) - self.s
+        # The slack of a far bound has few digits after the point, and their rounding is no breach.
+        self._primal_residual[np.abs(self._primal_residual) < 1e-15 * self.s] = 0.0
         self._dual_residual = self._gradient - self._slopes.transposed @ self.v
         self.infeasibility = float(np.abs(self._primal_residual).max())
         self.imbalance = float(np.abs(self._dual_residual).sum()) / program.size

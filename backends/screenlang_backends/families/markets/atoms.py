@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from screenlang_backends.runtime.deadline import require_time
 from screenlang_backends.runtime.jit import compiled
 from screenlang_backends.runtime.records import Array, Index
 
@@ -46,8 +47,9 @@ class Assignment:
         table[:-1] = values[:, self._open]
         supply = np.r_[np.ones(agents), room.sum() - agents]
         flow = np.zeros(table.shape[::-1])
-        step = max(1, 500_000_000 // table.size)  # Short calls, so that Ctrl-C is heard.
+        step = max(1, 100_000_000 // table.size)  # Short calls, so that Ctrl-C is heard.
         for begin in range(0, agents + 1, step):
+            require_time(grace=True)
             end = min(begin + step, agents + 1)
             self._augment(table, supply, room, self._prices, flow, begin, end)
         self._prices -= self._prices.min()

@@ -67,7 +67,7 @@ def refusal(problem: LotteryProblem, solver: str) -> str | None:
 
 
 def solve(problem: LotteryProblem, control: Control, solver: str) -> Iterator[Answer]:
-    return attempts(_attempt, problem, solver, control, entry_count(problem) // 50)
+    return attempts(_attempt, problem, solver, control, entry_count(problem) // 20)
 
 
 def _attempt(problem: LotteryProblem, solver: str, accuracy: float, seconds: float) -> Answer:

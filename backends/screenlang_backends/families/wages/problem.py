@@ -165,12 +165,19 @@ class WageAnswer(Answer):
     cuts: tuple[float, ...] = ()
     path: Array = field(default_factory=lambda: np.empty((0, 3)))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Store a spline as its numbers, because SciPy's own pickles change between versions."""
+        if type(self.wage).__name__ != "BSpline":
+            return vars(self)
+        return vars(self) | {"wage": {name: getattr(self.wage, name) for name in "tck"}}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        # SciPy 1.17 renamed a spline's fields, and cannot use one that an earlier version pickled.
-        if {"t", "c", "k"} <= (stored := getattr(self.wage, "__dict__", {})).keys():
-            spline: Any = type(self.wage)
-            vars(self)["wage"] = spline(stored["t"], stored["c"], stored["k"])
+        stored = getattr(state["wage"], "__dict__", state["wage"])
+        if isinstance(stored, dict) and {"t", "c", "k"} <= stored.keys():
+            from scipy.interpolate import BSpline
+
+            vars(self)["wage"] = BSpline(stored["t"], stored["c"], stored["k"])
 
 
 def concluded(best: WageAnswer | None, control: Control) -> Answer:
