@@ -338,7 +338,7 @@ def test_no_forgiveness_makes_up_for_another_slope(monkeypatch):
 
 
 ROOTS = build(
-    sl.Each(lambda t, y: np.sqrt(y.z) + y.x >= -9),
+    sl.Each(lambda t, y: np.sqrt(y.z) - y.x >= -9),
     sl.Average(lambda t, y: t.a) <= 9,
     allocation={"x": sl.Real(0), "z": sl.Real(0)},
     utility=lambda t, y: t.a * np.sqrt(y.x),
@@ -350,7 +350,7 @@ def test_slopes_are_in_the_changed_variable_and_a_constraint_with_no_price_has_n
     answer = replace(draw(0, each=1, average=1, flow=0), allocation=np.array([[4.0, 0.0]] * 3))
     lagrangian = Lagrangian(ROOTS, answer)
     unit = ROOTS.survey.unit
-    assert lagrangian.slopes()[:, 0] / unit[0] == approx(W * (A - 4) + 4 * answer.each[0])
+    assert lagrangian.slopes()[:, 0] / unit[0] == approx(W * (A - 4) - 4 * answer.each[0])
     assert lagrangian.at(lagrangian.point * [1, 0]).gradient[2, 1] / unit[1] == approx(-W[2])
 
 
