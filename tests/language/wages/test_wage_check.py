@@ -18,7 +18,7 @@ from screenlang._families.wages.bound import Bound
 from screenlang._families.wages.check import check
 from screenlang._families.wages.contract import Contract
 from screenlang._families.wages.lagrangian import Lagrangian
-from screenlang._families.wages.spline_check import spline_gain
+from screenlang._families.wages.spline_check import inner_knots, spline_gain
 from screenlang_backends.families.wages.problem import WageAnswer
 
 BEST, OUTSIDE = -19 / 48, 23 / 12
@@ -341,9 +341,9 @@ def test_only_outputs_with_no_chance_under_any_priced_action_do_not_count():
         constraints=[sl.IC(), sl.IR(0)],
     )._compiled
     bound = functools.partial(raw_bound, compiled, flat(1), deviations=[0])
-    # The weight turns negative at the output 0.86 or 0.84, where the density is 10⁻²⁹⁶ or 10⁻²⁸⁹.
+    # The weight turns negative at the output 0.86 or 0.845, where |f_a| is 10⁻²⁹³ or 10⁻²⁸⁸.
     assert bound((1, 1 / (800 * 0.86 - 1), 0)) == approx(-1, abs=1e-5)
-    assert bound((1, 1 / (800 * 0.84 - 1), 0)) == np.inf
+    assert bound((1, 1 / (800 * 0.845 - 1), 0)) == np.inf
     assert bound((1, 0, 1e-152), deviations=[-1]) == np.inf
 
 
@@ -360,6 +360,30 @@ def test_a_slope_of_zero_times_infinity_is_taken_at_its_worst():
     )._compiled
     assert 2 <= raw_bound(compiled, flat(0.0), (3, 0)) < 4  # 3√c − c√c peaks at c = 1.
     assert raw_bound(compiled, flat(0.0), (0, 0)) == 0
+
+
+@pytest.mark.parametrize("party", ["agent", "principal"])
+def test_a_slope_that_is_undefined_above_the_minimum_is_not_guessed(party):
+    def loss(c, who):  # At c = 1 the chain rule gives ∞ · 0.
+        return np.sqrt((c - 1) ** 4) / 100 if who == party else 0
+
+    compiled = sl.WageContract(
+        outputs=(0, 1),
+        actions=(-1, 1),
+        density=lambda q, a: 1,
+        agent=lambda c, a: 2 * np.sqrt(c) - loss(c, "agent"),
+        principal=lambda c, q: -c - loss(c, "principal"),
+        wage=FREE,
+        target_action=0,
+        constraints=[sl.IR(1)],
+    )._compiled
+    # A wage of 0.26 meets IR and costs less than 0.27.
+    assert raw_bound(compiled, flat(1), (1 / 2, 0)) > -0.27
+
+
+def test_the_bound_is_close_where_the_minimum_is_the_best_wage():
+    # 1.8√c − c falls from c = 1 on.
+    assert raw_bound(model(sl.FreeForm(1)), flat(1.01), (0.9, 0)) == approx(5 / 8 - 1, abs=1e-8)
 
 
 @pytest.mark.parametrize("price", [0.999, 1.001])
@@ -438,19 +462,31 @@ def test_the_lowest_action_is_stationary_unless_effort_would_pay(
     assert status(compiled, level(2, slope), (1, 0), action=-1.0) == expected
 
 
-@pytest.mark.parametrize(("value", "expected"), [(1, "stationary"), (30, "inaccurate")])
-def test_leaving_an_end_is_judged_with_the_rent_that_it_needs(value, expected):
-    compiled = sl.WageContract(
+def limited_liability(value, tilt=0):
+    return sl.WageContract(
         outputs=(0, 1),
         actions=(0, 1),
         density=lambda q, a: 1 + a * (2 * q - 1),
-        agent=lambda c, a: c - a**2 / 4,
+        agent=lambda c, a: c - tilt * a - a**2 / 4,
         principal=lambda c, q: value * q - c,
         wage=FREE,
         constraints=[sl.IC(), sl.IR(0)],
     )._compiled
+
+
+@pytest.mark.parametrize(("value", "expected"), [(1, "stationary"), (30, "inaccurate")])
+def test_leaving_an_end_is_judged_with_the_rent_that_it_needs(value, expected):
+    compiled = limited_liability(value)
     assert status(compiled, flat(0.0), (0.9, 0)) == expected
     assert status(compiled, flat(0.0), (5, 0)) == "inaccurate"
+
+
+def test_the_slope_in_the_action_that_other_multipliers_leave_is_a_residual():
+    # V′ = −tilt and V″ = −1/2. Without IR's price of 0.9, the slope in the action is 0.9 · tilt.
+    tilt = 1e-4
+    compiled, on_slope = limited_liability(1, tilt), 2 * (1 / 6 - 0.9 * tilt)
+    found = certificate(compiled, flat(0.0), (0.9, 0))
+    assert found.residual == approx((on_slope + 0.9) * tilt / compiled.scale)
 
 
 def lines(knots, heights):
@@ -533,6 +569,11 @@ def test_a_spline_with_its_knots_as_asked_passes():
     assert status(compiled, lines([0, 0.5, 1], [1, 1, 1]), (1, 0), breaks=(0, 0.5, 1)) == "optimal"
 
 
+def test_only_a_spline_has_inner_knots():
+    assert list(inner_knots(lines([0, 0.2, 0.5, 1], [1, 1, 4, 4]))) == [0.2, 0.5]
+    assert list(inner_knots(level())) == []
+
+
 def test_a_bend_is_measured_over_the_narrower_piece():
     compiled = model(sl.Spline(2, 1, concave=True), ic=None, outside=None)
     found = certificate(compiled, lines([0, 0.8, 1], [1, 1, 2]), breaks=(0, 0.8, 1))
@@ -559,6 +600,29 @@ def test_a_huge_slope_into_the_floor_does_not_drown_the_rest():
     steeper = lagrangian(model(shape), lines(knots, [0, 0, 1]), (1, 1.5), breaks=knots)
     steeper.in_wage = np.where(priced.contract.nodes < 0.2, 1e30, 1) * priced.in_wage
     assert spline_gain(model(shape), steeper) == approx(spline_gain(model(shape), priced))
+
+
+@pytest.mark.parametrize("knot", [0.2, 0.3, 0.5, 0.7])
+@pytest.mark.parametrize("concave", [False, True])
+def test_a_slope_beside_a_huge_one_into_the_floor_counts_in_full(knot, concave):
+    compiled = model(sl.Spline(degree=1, knots=[knot], concave=concave, minimum=0))
+    knots = [0, knot, 1]
+    priced = lagrangian(compiled, lines(knots, [0, 0, 0]), breaks=knots)
+    for huge in np.geomspace(1e20, 1e30, 7):
+        priced.in_wage = np.where(priced.contract.nodes < knot, -huge, 1.0)
+        # Raising the last height gains the area under its line, but bends the wage upwards.
+        expected = 0 if concave else (1 - knot) / 2 * compiled.problem.wage_unit
+        assert spline_gain(compiled, priced) == approx(expected, abs=1e-9)
+
+
+def test_a_huge_slope_down_counts_in_full_above_the_floor():
+    compiled = model(sl.Spline(1, 1, minimum=0))
+    priced = lagrangian(compiled, lines([0, 1], [1, 1]))
+    priced.in_wage = np.full(len(priced.contract.nodes), -1.0)
+    gentle = spline_gain(compiled, priced)
+    priced.in_wage *= 1e8
+    assert spline_gain(compiled, priced) == approx(1e8 * gentle)
+    assert gentle > 0.1 * compiled.problem.wage_unit
 
 
 def test_a_rounded_target_away_from_zero_is_the_target():
@@ -687,6 +751,24 @@ def test_the_highest_of_many_narrow_peaks_is_found():
     )._compiled
     contract = Contract(compiled, answer(compiled, flat(1)))
     assert contract.best_response(0.0, 1e-6)[0] == approx(0.1187, abs=1e-3)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_the_flanks_of_sharp_peaks_do_not_crowd_out_a_broad_one(side):
+    def agent(c, a):  # Seven ever sharper peaks. A slight tilt makes the first the highest.
+        x = (1 + side * a) / 2
+        return np.sqrt(c) + np.cos(14 * np.pi * x**2 - 1) - x / 1e5
+
+    compiled = sl.WageContract(
+        outputs=(0, 1),
+        actions=(-1, 1),
+        density=lambda q, a: 1,
+        agent=agent,
+        principal=lambda c, q: -c,
+        wage=FREE,
+    )._compiled
+    best, _ = Contract(compiled, answer(compiled, flat(1))).best_response(0.0, 1e-6)
+    assert best == approx(side * (2 / np.sqrt(14 * np.pi) - 1), abs=1e-5)
 
 
 def test_a_sharper_density_has_more_actions_tried():
