@@ -347,6 +347,23 @@ def test_only_outputs_with_no_chance_under_any_priced_action_do_not_count():
     assert bound((1, 0, 1e-152), deviations=[-1]) == np.inf
 
 
+def test_outputs_with_no_chance_do_not_hide_a_sliver_elsewhere():
+    mean = 800**2 / (800**2 + 8**2)  # Of cos 8q. The density underflows beyond q = 0.94.
+    compiled = sl.WageContract(
+        outputs=(0, 1),
+        actions=(-1, 1),
+        density=lambda q, a: 800 * np.exp(-800 * q) * (1 + a * (np.cos(8 * q) - mean) / 2),
+        agent=lambda c, a: np.log(c),
+        principal=lambda c, q: -c,
+        wage=FREE,
+        target_action=0,
+        constraints=[sl.IC(), sl.IR(0)],
+    )._compiled
+    # The weight over the density is least at q = π/8, where it is ±10⁻¹⁰.
+    assert raw_bound(compiled, flat(1), (1, (1 - 1e-10) / (1 + mean))) < np.inf
+    assert raw_bound(compiled, flat(1), (1, (1 + 1e-10) / (1 + mean))) == np.inf
+
+
 def test_a_slope_of_zero_times_infinity_is_taken_at_its_worst():
     compiled = sl.WageContract(
         outputs=(0, 1),
