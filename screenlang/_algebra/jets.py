@@ -159,7 +159,7 @@ def _log_add_exp(a: Any, b: Any) -> Jet:
 
 _RULES: dict[Any, Callable[..., Any]] = {
     np.add: _add,
-    np.subtract: lambda a, b: _add(a, np.negative(b)),
+    np.subtract: lambda a, b: _add(a, np.negative(b if isinstance(b, Jet) else b * 1.0)),
     np.negative: lambda a: a.chain(-a.value, -1.0),
     np.positive: lambda a: a,
     np.conjugate: lambda a: a,

@@ -41,7 +41,8 @@ class _LogSumExp(sympy.Function):
         terms = [
             t.as_independent(*t.free_symbols, as_Add=False) for t in sympy.Add.make_args(inner)
         ]
-        if not all(c.is_positive and (u == 1 or isinstance(u, sympy.exp)) for c, u in terms):
+        exponentials = all(c.is_positive and (u == 1 or isinstance(u, sympy.exp)) for c, u in terms)
+        if inner.is_number or not exponentials:
             return sympy.log(inner)
         return cls(*(sympy.log(c) + (0 if u == 1 else u.exp) for c, u in terms))
 

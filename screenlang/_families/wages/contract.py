@@ -12,7 +12,6 @@ from .compile import Compiled
 from .statement import fine_rule
 
 _ACTIONS = 161
-_MOST_PEAKS = 8
 
 
 class Contract:
@@ -45,7 +44,10 @@ class Contract:
         if not np.isfinite(heights).all():
             return np.nan, np.inf
         found = [(heights.max(), grid[heights.argmax()])]
-        for k in _contenders(heights):
+        for reach, k in _contenders(heights):
+            # Where utility is level, rounding makes every other point a peak.
+            if len(found) > 1 and reach <= max(found)[0] + tie / 100:
+                break
             ends = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
             accuracy = {"xatol": 1e-7 * np.ptp(grid)}
             top = minimize_scalar(lambda a: -self.utility(a), bounds=ends, options=accuracy)
@@ -55,10 +57,10 @@ class Contract:
         return (float(best) if gain > tie else action), max(gain, 0.0)
 
 
-def _contenders(heights: Array) -> Array:
-    """Return the peaks on a grid that could be the highest, once refined."""
+def _contenders(heights: Array) -> list[tuple[float, int]]:
+    """Return how high each peak on a grid could be once refined, and where, the highest first."""
     padded = np.pad(heights, 1, mode="reflect")
     drops = heights - np.array([padded[:-2], padded[2:]])
     reach = heights + drops.max(axis=0)
-    peaks = np.flatnonzero((drops >= 0).all(axis=0) & (reach >= heights.max()))
-    return peaks[np.argsort(-reach[peaks])][:_MOST_PEAKS]
+    peaks = np.flatnonzero((drops >= 0).all(axis=0))
+    return sorted(zip(reach[peaks].tolist(), peaks.tolist(), strict=True), reverse=True)

@@ -94,8 +94,12 @@ def money_scale(compiled: Compiled, y: Array, rents: Array) -> float:
     varying = natural.surplus.using(varying_part(natural.surplus)).at(np.arange(natural.size))
     sizes = np.abs(varying.value(compiled.forward(y))) + np.abs(rents - natural.outside)
     size = float(np.nan_to_num(natural.weights @ sizes))
-    floor = compiled.survey.floor
-    return min(size, 1e3 * stakes) if size > 1e-3 * floor else floor
+    return min(_unless_nothing(size, compiled.survey.floor), 1e3 * stakes)
+
+
+def _unless_nothing(size: float, floor: float) -> float:
+    """Use a floor only in place of dust, since it comes from a survey that can be far out."""
+    return size if size > 1e-3 * floor else floor
 
 
 def incentive_breaches(statement: Statement, y: Array, rents: Array) -> tuple[float, Temptation]:
@@ -133,6 +137,9 @@ def _breach(compiled: Compiled, condition: Condition, y: Array, average: bool) -
     sizes = np.abs(of(condition.left, y)) + np.abs(of(condition.right, y))
     for nudge in 1 - 1e-3 * np.eye(y.shape[1]):
         sizes += np.nan_to_num(np.abs(of(condition.excess, y * nudge) - excess) * 1e3, posinf=0.0)
-    size = max(statement.weights @ sizes, 1e-4 * compiled.sizes.get(condition.name, 1e-300))
+    size = statement.weights @ sizes
+    # A limit such as x + z <= 0 has no size of its own to fall back on.
+    if not 0 < statement.weights @ np.abs(of(condition.excess, 0 * y)) < np.inf:
+        size = _unless_nothing(size, 1e-4 * compiled.sizes.get(condition.name, 1e-300))
     excess = statement.weights @ excess if average else excess
     return float(np.max(np.abs(excess) if condition.equality else excess) / size)

@@ -86,10 +86,10 @@ class Lagrangian:
                 _add_by_owner(totals[k], part, owner)
         value, gradient, hessian, gross = (np.moveaxis(total, -1, 0) for total in totals)
         gradient[(self.lower == self.upper) & ~np.isfinite(gradient)] = 0.0
-        # Vast multipliers that cancel must not bury the surplus's own slope in their rounding.
-        return Local(
-            value, gradient, hessian, np.minimum(gross, np.where(own > 0, 1e3 * own, np.inf))
-        )
+        # The rounding of vast multipliers that cancel must not bury the surplus's own slope, nor
+        # that of vast allocations the ever fainter slope of a logarithm.
+        most = np.minimum(np.where(own > 0, own, np.inf), self.compiled.survey.stakes / abs(point))
+        return Local(value, gradient, hessian, np.minimum(gross, 1e3 * most))
 
     def derivatives(self, point: Array, softness: float = 0.0) -> tuple[Array, Array, Array]:
         return self.at(point, softness)[:3]

@@ -42,12 +42,12 @@ def survey(problem: PairwiseProblem) -> Survey:
     emphasis = problem.weights + 1e-3 / problem.size
     with np.errstate(all="ignore"):
         score = _score(problem, restricted=False)
-        best = _search(score, anchor, lower, upper)
+        best = _past_rounding(problem, anchor, _search(score, anchor, lower, upper))
         unit = np.zeros(len(problem.names))
         if problem.each or problem.average:
             unit = _typical(np.where((best > lower) & (best < upper), best - anchor, 0), emphasis)
             score = _score(problem, restricted=True)
-            best = _search(score, anchor, lower, upper)
+            best = _past_rounding(problem, anchor, _search(score, anchor, lower, upper))
         unit = np.maximum(unit, _typical(best - anchor, emphasis))
         if _entangled(problem):
             unit = np.maximum(unit, _typical(_alone(score, anchor, lower, upper), emphasis))
@@ -66,6 +66,18 @@ def survey(problem: PairwiseProblem) -> Survey:
         money = _money(problem, start, unit, emphasis)
     floor = max(1e-4 * min(money), 1e-12 * max(money))
     return Survey(start, unit, max(money), floor, bool(escaped.any()))
+
+
+def _past_rounding(problem: PairwiseProblem, anchor: Array, best: Array) -> Array:
+    """Count a search as escaped if only rounding stopped it, where vast terms all but cancel."""
+    types = np.arange(problem.size)
+    gross = problem.surplus.using(_gross(varying_part(problem.surplus)))
+    gain, terms = (
+        f.at(types).value(best) - f.at(types).value(anchor) for f in (problem.surplus, gross)
+    )
+    endless = np.isinf(np.where(best > anchor, problem.upper, problem.lower)) & (best != anchor)
+    lost = (gain > 0) & (terms > 1e8 * gain)
+    return np.where(lost[:, None] & endless, np.sign(best - anchor) * 10 * _FAR, best)
 
 
 def _off_corners(problem: PairwiseProblem, start: Array, margin: Array) -> Array:
@@ -160,6 +172,7 @@ def _search(
     """Move all variables together, which a product needs to leave zero, and then one at a time."""
     y = anchor.copy()
     breach, value = score(y)
+    rounding = 1e-12 * np.nan_to_num(breach, posinf=0.0)
     types = np.arange(len(y))
 
     def consider(axes: slice, offsets: Array) -> None:
@@ -174,12 +187,13 @@ def _search(
         value[wins] = new_value[wins]
 
     def retreat(axes: slice) -> None:
-        """Take back a move that made no difference, as of a variable that the others dragged."""
-        trial = y.copy()
-        trial[:, axes] = anchor[:, axes]
-        new_breach, new_value = score(trial)
-        idle = (new_breach <= breach) & (new_value >= value - 1e-12 * np.abs(value))
-        y[idle], breach[idle], value[idle] = trial[idle], new_breach[idle], new_value[idle]
+        """Take back what of a move made no difference, as where other variables dragged it."""
+        for share in (0.0, 1e-16, 1e-8, 1e-4, 1e-2, 1e-1):
+            trial = y.copy()
+            trial[:, axes] = (anchor + share * (y - anchor))[:, axes]
+            new_breach, new_value = score(trial)
+            idle = (new_breach <= breach + rounding) & (new_value >= value - 1e-12 * np.abs(value))
+            y[idle], breach[idle], value[idle] = trial[idle], new_breach[idle], new_value[idle]
 
     singles = [slice(k, k + 1) for k in range(y.shape[1]) if only in (None, k)]
     for sweep in range(6):

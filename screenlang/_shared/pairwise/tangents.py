@@ -40,17 +40,24 @@ def upper_bound(
         ceilings.append(ceiling := Ceiling(lagrangian))
         if np.isfinite(ceiling.from_rents):
             _lower(ceiling, start, ladder, goal, accuracy)
+            if np.isinf(ceiling.value) and not overdue():
+                _to_the_limit(ceiling, start, ladder[-1])
         if ceiling.value <= goal or overdue():
             break
     return min(ceilings, key=lambda ceiling: or_infinite(ceiling.value))
 
 
 def _candidates(given: Lagrangian, softness: float) -> Iterator[tuple[Lagrangian, Array, Array]]:
-    """Yield multipliers as given, as repaired, and without the pairs, with where to look."""
+    """Yield multipliers as given, as repaired, raised a little, and without the pairs."""
     ladder = 10.0 ** -np.arange(4, 12) if given.kinked else np.zeros(1)
     yield given, given.point, ladder
     for repaired, point in repairs(given, softness * given.kinked):
         yield repaired, point, np.array([softness * given.kinked])
+    if given.has_surplus and (given.answer.average.any() or given.answer.each.any()):
+        # Under constant returns, a price a hair too low lets a whole ray pay.
+        answer, more = given.answer, 1 + 10 * softness
+        dearer = replace(answer, each=more * answer.each, average=more * answer.average)
+        yield Lagrangian(given.compiled, dearer), given.point, ladder
     if given.answer.flow.any():
         alone = replace(given.answer, flow=0 * given.answer.flow)
         yield Lagrangian(given.compiled, alone, given.has_surplus), given.point, ladder
@@ -73,6 +80,25 @@ def _lower(ceiling: Ceiling, origin: Array, ladder: Array, goal: float, accuracy
                 return
         # The top lies off a kink in proportion to the softness.
         point = origin + (point - origin) / 10
+
+
+def _to_the_limit(ceiling: Ceiling, point: Array, softness: float) -> None:
+    """Offer tangents from the end of floating point, where a term such as −1/x has levelled off."""
+    lagrangian = ceiling.lagrangian
+    here = lagrangian.at(point, softness)
+    # Nothing opposes such a slope, so it is as large as its terms.
+    alone = np.abs(here.gradient) > here.gross / 2
+    endless = alone & np.isinf(lagrangian.room(point, here.gradient))
+    if not endless.any():
+        return
+    far = np.sign(here.gradient) * 1e300 / np.maximum(lagrangian.compiled.survey.unit, 1.0)
+    for trial, local in _trials(lagrangian, np.where(endless, far, point), softness):
+        # An overflow inside a function shows as a value that is undefined or has fallen.
+        if not (local.value >= here.value - 1e-9 * np.abs(here.value)).all():
+            return
+        ceiling.offer(trial, local, softness)
+        if np.isfinite(ceiling.value):
+            return
 
 
 def _trials(lagrangian: Lagrangian, point: Array, softness: float) -> Iterator[tuple[Array, Local]]:

@@ -163,6 +163,12 @@ def test_yardsticks_have_a_floor_and_the_scale_a_ceiling():
     assert violation(BALANCE, slack) == 0
 
 
+def test_a_limit_with_a_size_of_its_own_owes_nothing_to_the_survey():
+    compiled = ROWS["each", "<="]
+    misled = replace(compiled, survey=replace(compiled.survey, unit=np.full(2, 1e12)))
+    assert violation(misled, content(0)) == violation(compiled, content(0)) > 0.01
+
+
 IDLE = build(utility=lambda t, y: t.a * y.x, cost=lambda t, y: y.x**2)
 
 
@@ -286,6 +292,7 @@ def test_only_rounding_is_taken_out_of_a_slope():
     assert level([1e-12, 0], CUP, at=(-999.0, 0.0), softness=1e-3)[0] == 0
     assert same([1e-12, 0], CUP, at=(-999.0, 0.0), softness=1e-12)
     assert same([1e-13, 0], CUP, softness=1e-3)
+    assert same([-1e-15, -1e-15], [[-1, 1 - 1e-6], [1 - 1e-6, -1]], at=(-1.0, -500.0))
     # Where the two curvatures differ by little, the top is far along the ridge.
     assert same([1e-15, 1e-15], [[-1, 1 - 1e-6], [1 - 1e-6, -1]], at=(-1.0, -500.0))
 
@@ -368,7 +375,8 @@ def test_vast_multipliers_set_no_vast_rounding():
     lagrangian = Lagrangian(LIMITED, answer)
     own = np.column_stack([A, np.ones(3)]) + abs(answer.allocation) * [2, 1]
     gross = lagrangian.at(lagrangian.point).gross / LIMITED.survey.unit
-    assert gross == approx(1e3 * own.max(axis=0) + np.zeros((3, 1)))
+    far = LIMITED.survey.stakes / abs(answer.allocation)
+    assert gross == approx(1e3 * np.minimum(own.max(axis=0), far))
 
 
 def test_a_kink_in_a_lie_counts_and_one_in_the_data_does_not():

@@ -109,3 +109,55 @@ def test_free_variables_of_a_linear_program_need_no_bounds():
     solution = model.solve("interior")
     assert solution.status == "optimal"
     assert solution.objective == approx(model.to_cvxpy().solve(solver="HIGHS"))
+
+
+@pytest.mark.parametrize("worth", [1, 1e-5])
+def test_a_logarithm_along_a_ridge_is_not_lost_in_the_rounding_far_out(worth):
+    model = line(
+        [1.0, 2.0, 3.0],
+        allocation={"x": sl.Real(0), "z": sl.Real(0)},
+        utility=lambda t, y: 1000 * t.a * (y.x - y.z) + worth * np.log(1 + y.z),
+        cost=None,
+        constraints=with_constraints(sl.Each(lambda t, y: y.x <= y.z + 1)),
+    )
+    try:
+        assert model.solve("interior", strict=False).certificate.bound is None
+    except sl.UnboundedError as error:
+        assert "rises" in str(error)
+
+
+def test_a_supremum_that_is_only_a_limit_is_certified():
+    solution = sl.Bargaining(
+        variables={"x": sl.Real(0, 1000), "z": sl.Real(0)},
+        players={"A": lambda v: v.x, "B": lambda v: 2000 - v.x - 1000 / (1 + v.z)},
+    ).solve()
+    assert (solution.status, solution.objective) == ("optimal", approx(np.log(1e6), abs=2e-6))
+    assert solution.certificate.bound >= np.log(1e6) - 1e-12
+
+
+@pytest.mark.parametrize("backend", ["interior", "cvxpy:clarabel"])
+def test_constant_returns_are_bounded_by_the_price_of_a_capacity(backend):
+    solution = line(
+        np.linspace(10, 90, 50),
+        allocation={"x": sl.Real(0), "z": sl.Real(0)},
+        utility=lambda t, y: -t.a * y.x - 20 * y.z,
+        cost=lambda t, y: -100 * y.x**0.5 * y.z**0.5,
+        constraints=with_constraints(sl.Average(lambda t, y: y.x) <= 2000),
+    ).solve(backend)
+    # With the best z a unit of x yields 125, and the cheapest type makes it all for 10.
+    assert (solution.status, solution.objective) == ("optimal", approx(115 * 2000))
+
+
+@pytest.mark.parametrize("base", [2, 10])
+def test_logarithms_may_have_other_bases(base):
+    log = {2: np.log2, 10: np.log10}[base]
+    model = line([5.0], utility=lambda t, y: t.a * log(1 + y.x), cost=lambda t, y: np.exp(y.x / 9))
+    best = max(5 * log(1 + x) - np.exp(x / 9) for x in np.linspace(0, 30, 30_001))
+    assert model.solve().objective == approx(best)
+    two = model.replace(types=sl.grid(a=[5, 6]), cost=lambda t, y: y.x)
+    assert two.solve().status == "optimal"
+
+
+def test_a_kink_may_compare_a_variable_with_a_condition():
+    model = line([2.0, 3.0], cost=lambda t, y: y.x**2 / 2 + 0 * np.maximum(y.x, t.a > 2))
+    assert model.solve().objective == approx(2.5)

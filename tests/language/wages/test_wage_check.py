@@ -772,9 +772,9 @@ def test_the_highest_of_many_narrow_peaks_is_found():
 
 @pytest.mark.parametrize("side", [1, -1])
 def test_the_flanks_of_sharp_peaks_do_not_crowd_out_a_broad_one(side):
-    def agent(c, a):  # Seven ever sharper peaks. A slight tilt makes the first the highest.
+    def agent(c, a):  # Twelve ever sharper peaks. A slight tilt makes the first the highest.
         x = (1 + side * a) / 2
-        return np.sqrt(c) + np.cos(14 * np.pi * x**2 - 1) - x / 1e5
+        return np.sqrt(c) + np.cos(24 * np.pi * x**2 - 1) - x / 1e5
 
     compiled = sl.WageContract(
         outputs=(0, 1),
@@ -785,7 +785,7 @@ def test_the_flanks_of_sharp_peaks_do_not_crowd_out_a_broad_one(side):
         wage=FREE,
     )._compiled
     best, _ = Contract(compiled, answer(compiled, flat(1))).best_response(0.0, 1e-6)
-    assert best == approx(side * (2 / np.sqrt(14 * np.pi) - 1), abs=1e-5)
+    assert best == approx(side * (2 / np.sqrt(24 * np.pi) - 1), abs=1e-5)
 
 
 def test_a_sharper_density_has_more_actions_tried():
