@@ -31,6 +31,6 @@ class Solvable(Generic[Result]):
         """Put a candidate from a user's backend in place of an answer's own point."""
         raise NotImplementedError
 
-    def _diagnose(self, time_left: float, failed: bool) -> None:
+    def _diagnose(self, failed: bool) -> None:
         """Raise if the model has no optimum. Called before solving, and after a first failure."""
         raise NotImplementedError

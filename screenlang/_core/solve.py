@@ -106,7 +106,7 @@ def _best(
 
 def _diagnose(model: Solvable[Any], control: Control, failed: bool) -> None:
     with abandonable():
-        model._diagnose(control.remaining, failed)
+        model._diagnose(failed)
 
 
 def _answers(

@@ -88,7 +88,7 @@ def test_a_bargains_preliminary_solves_share_the_limit(monkeypatch, clock):
 
 
 def test_auto_tries_no_other_backend_after_a_diagnosis_that_used_the_time(monkeypatch, clock):
-    def diagnose(model, time_left, failed):
+    def diagnose(model, failed):
         clock.now += 10 * failed
 
     monkeypatch.setattr(Backend, "solve", lambda *_: iter([Answer(native_status="gave up")]))

@@ -125,7 +125,7 @@ class Bargaining(Model[BargainingSolution]):
         gains = (statement.utilities(point) - statement.disagreement) / self._frame.gain
         return self._program._compiled.adopt(answer, np.r_[point, gains][None], np.zeros(1))
 
-    def _diagnose(self, time_left: float, failed: bool) -> None:
+    def _diagnose(self, failed: bool) -> None:
         # A utility that ran away in the first search is tested before solving, and any other after.
         if failed != self._rough.escapes:
             programs.refuse_if_unbounded(self._statement)

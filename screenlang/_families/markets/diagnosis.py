@@ -37,14 +37,14 @@ def proves_no_gain(problem: MarketProblem, valuation: Valuation) -> bool:
     return bool(valuation.worth < _ROUNDING * cancelled)
 
 
-def refuse_if_infeasible(statement: Statement, seconds: float) -> None:
+def refuse_if_infeasible(statement: Statement) -> None:
     """Raise if multipliers prove that some group cannot all gain."""
     if _beats(statement.fair_share, statement.disagreement).all():
         return
     from screenlang_backends.families.markets.max_min import max_min
 
     problem = statement.problem
-    found = max_min(problem, Control(1e-9, seconds))
+    found = max_min(problem, Control(1e-9))
     if found is None or found.least > 1e-6:
         return
     answer = found.columns.answer(found.x, found.y, "", 0)

@@ -146,10 +146,10 @@ class Market(Model[MarketSolution]):
         agent, bundle = np.nonzero(shares)
         return replace(answer, agent=agent, bundle=bundle, share=shares[agent, bundle])
 
-    def _diagnose(self, time_left: float, failed: bool) -> None:
+    def _diagnose(self, failed: bool) -> None:
         diagnosis.refuse_the_hopeless(self._statement)
         if failed != (column_count(self._problem) <= _DECIDE_FIRST_UP_TO):
-            diagnosis.refuse_if_infeasible(self._statement, time_left)
+            diagnosis.refuse_if_infeasible(self._statement)
 
     def _explanation(self) -> list[str]:
         problem = self._problem

@@ -26,17 +26,17 @@ def refuse_if_no_action(statement: Statement) -> None:
         )
 
 
-def refuse_if_infeasible(model: Model[Any], statement: Statement, seconds: float) -> None:
+def refuse_if_infeasible(model: Model[Any], statement: Statement) -> None:
     """Raise if multipliers prove that the constraints conflict."""
     from screenlang_backends.engines.lotteries import dantzig_wolfe
 
     indifferent = replace(model._problem, weights=(0.0, 0.0))
-    control = Control(1e-6, seconds)
+    control = Control(1e-6)
     answers = (restore(statement, x, 1e-6) for x in dantzig_wolfe.solve(indifferent, control))
     found = next((x for x in answers if upper_bound(statement, x) == -np.inf), None)
     if found is None:
         return
-    _refuse_outside_option(model, statement, max(control.remaining, 0.0))
+    _refuse_outside_option(model, statement)
     names = [limit.name for k, limit in enumerate(statement.limits) if found.prices[:, k].any()]
     if found.multipliers.any():
         names.append("the incentive constraints")
@@ -47,7 +47,7 @@ def refuse_if_infeasible(model: Model[Any], statement: Statement, seconds: float
     )
 
 
-def _refuse_outside_option(model: Model[Any], statement: Statement, seconds: float) -> None:
+def _refuse_outside_option(model: Model[Any], statement: Statement) -> None:
     """Raise if the other constraints can hold, and so must leave the agent short of IR."""
     wanted = [limit.level for limit in statement.limits if limit.participation]
     if not wanted:
@@ -55,7 +55,7 @@ def _refuse_outside_option(model: Model[Any], statement: Statement, seconds: flo
     others = [c for c in model._arguments["constraints"] if not isinstance(c, IR)]
     kindest = model.replace(agent_weight=1, constraints=others)
     try:
-        highest = kindest.solve(time_limit=seconds, progress=False).objective
+        highest = kindest.solve(progress=False).objective
     except (InfeasibleError, NotConverged):
         return
     raise InfeasibleError(

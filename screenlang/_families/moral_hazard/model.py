@@ -189,10 +189,10 @@ class MoralHazard(Model[MoralHazardSolution]):
         used = {int(a): pay[a] for a in np.flatnonzero(lottery)}
         return replace(answer, lottery=lottery, pay=used)
 
-    def _diagnose(self, time_left: float, failed: bool) -> None:
+    def _diagnose(self, failed: bool) -> None:
         diagnosis.refuse_if_no_action(self._statement)
         if failed:
-            diagnosis.refuse_if_infeasible(self, self._statement, time_left)
+            diagnosis.refuse_if_infeasible(self, self._statement)
 
     def _explanation(self) -> list[str]:
         statement = self._statement

@@ -16,7 +16,7 @@ from .statement import Statement
 _MOST_NAMED = 6
 
 
-def refuse_if_infeasible(statement: Statement, seconds: float) -> None:
+def refuse_if_infeasible(statement: Statement) -> None:
     """Raise if multipliers prove that no function is within the bounds."""
     from screenlang_backends.families.projection.elastic import least_breach
 
@@ -29,7 +29,7 @@ def refuse_if_infeasible(statement: Statement, seconds: float) -> None:
     plane = np.column_stack([frame.values, frame.slopes])
     forced = np.abs(np.clip(plane, lower, upper) - plane) * np.r_[1.0, frame.widths]
     problem = replace(problem, frame=replace(frame, unit=max(frame.unit, forced.max())))
-    for answer in least_breach(problem, Control(1e-6, seconds)):
+    for answer in least_breach(problem, Control(1e-6)):
         if (pull := conflict(statement, problem, answer)) is not None:
             raise InfeasibleError(_message(statement, pull))
 

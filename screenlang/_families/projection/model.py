@@ -112,9 +112,9 @@ class Projection(Model[ProjectionSolution]):
         slopes = [per_row(candidate[f"d_{c}"], table, f"d_{c}", "point") for c in table]
         return replace(answer, values=values, slopes=np.column_stack(slopes))
 
-    def _diagnose(self, time_left: float, failed: bool) -> None:
+    def _diagnose(self, failed: bool) -> None:
         if failed:
-            refuse_if_infeasible(self._statement, time_left)
+            refuse_if_infeasible(self._statement)
 
     def _explanation(self) -> list[str]:
         size = len(self._problem.points)

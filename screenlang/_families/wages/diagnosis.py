@@ -19,10 +19,10 @@ from .infeasibility import refuse_if_infeasible
 from .lagrangian import Lagrangian
 
 
-def refuse_if_unbounded(compiled: Compiled, seconds: float) -> None:
+def refuse_if_unbounded(compiled: Compiled) -> None:
     """Raise if, from any contract, a lower wage would do as well for incentives and cost less."""
     if compiled.statement.outside is None and compiled.bottomless and _cuts_pay(compiled):
-        refuse_if_infeasible(compiled, seconds)
+        refuse_if_infeasible(compiled)
         raise UnboundedError(
             "The model has no optimum: nothing stops the principal from cutting the wage without "
             "limit. Add sl.IR(outside), or give the wage a minimum."
@@ -59,11 +59,11 @@ def _free_form(compiled: Compiled, control: Control, ridge: float = 1.0) -> Cont
     return next((Contract(compiled, a) for a in answers if isinstance(a, WageAnswer)), None)
 
 
-def refuse_if_ever_larger_bonus(compiled: Compiled, seconds: float) -> None:
+def refuse_if_ever_larger_bonus(compiled: Compiled) -> None:
     """Raise if, with everyone neutral to risk, the wage's variance grows as its penalty shrinks."""
     if not compiled.problem.ridge or np.isinf(compiled.lowest):
         return
-    control = Control(1e-4, seconds)
+    control = Control(1e-4)
     mild, wild = (_free_form(compiled, control, ridge / RIDGE) for ridge in (1e-3, 1e-5))
     if mild is None or wild is None or control.expired:
         return
@@ -94,10 +94,10 @@ def _penalised(compiled: Compiled, contract: Contract) -> Array:
     return low[schedule.multipliers @ point.rows(np.full(len(low), floor), ["c"])[0] <= 0]
 
 
-def refuse_if_ever_harsher_penalty(compiled: Compiled, seconds: float) -> None:
+def refuse_if_ever_harsher_penalty(compiled: Compiled) -> None:
     """Raise if the best free-form wage goes as low as it is let, however low that is (Mirrlees)."""
     if compiled.bottomless and compiled.problem.spline is None:
-        contract = _free_form(compiled, Control(1e-4, seconds))
+        contract = _free_form(compiled, Control(1e-4))
         if contract is not None and (low := _penalised(compiled, contract)).size:
             raise UnboundedError(
                 "The model has no optimum: a harsher penalty on rarer outputs, "

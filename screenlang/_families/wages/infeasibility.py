@@ -23,7 +23,7 @@ from .ceiling import Ceiling, highest, utility_of_every_wage
 from .compile import Compiled
 
 
-def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
+def refuse_if_infeasible(compiled: Compiled) -> None:
     statement, actions = compiled.statement, _actions(compiled)
     if statement.target is None:
         utility = utility_of_every_wage(compiled, actions)[1]
@@ -32,7 +32,7 @@ def refuse_if_infeasible(compiled: Compiled, seconds: float) -> None:
         peak = int(heights.argmax())
         best = heights[peak] + np.ptp(heights[max(peak - 1, 0) : peak + 2])
     else:
-        best = _highest_at_target(compiled, actions, Control(1e-6, seconds))
+        best = _highest_at_target(compiled, actions, Control(1e-6))
     if best == -np.inf:
         raise InfeasibleError(
             f"The action {statement.target:g} cannot be implemented: whatever the wage, "

@@ -157,17 +157,17 @@ class WageContract(Model[WageSolution]):
         path = np.empty((0, 3))
         return replace(answer, wage=wage, action=action, breaks=breaks, cuts=cuts, path=path)
 
-    def _diagnose(self, time_left: float, failed: bool) -> None:
+    def _diagnose(self, failed: bool) -> None:
         compiled = self._compiled
         # A search for a spline is slow to give up, so there the proof comes first.
         proof_first = self._problem.spline is not None
         if failed:
-            diagnosis.refuse_if_ever_harsher_penalty(compiled, time_left)
+            diagnosis.refuse_if_ever_harsher_penalty(compiled)
         else:
-            diagnosis.refuse_if_unbounded(compiled, time_left)
-            diagnosis.refuse_if_ever_larger_bonus(compiled, time_left)
+            diagnosis.refuse_if_unbounded(compiled)
+            diagnosis.refuse_if_ever_larger_bonus(compiled)
         if failed != proof_first and not time_is_up():
-            refuse_if_infeasible(compiled, time_left)
+            refuse_if_infeasible(compiled)
 
     def _explanation(self) -> list[str]:
         statement, spline = self._compiled.statement, self._problem.spline

@@ -79,7 +79,7 @@ class Program(Solvable[Result]):
             _tol=tol,
         )
 
-    def _diagnose(self, time_left: float, failed: bool) -> None:
+    def _diagnose(self, failed: bool) -> None:
         compiled, statement = self._compiled, self._statement
         if statement.outside is None and statement.rent_weight > 0:
             raise UnboundedError(

@@ -188,11 +188,19 @@ def _search(
 
     def retreat(axes: slice) -> None:
         """Take back what of a move made no difference, as where other variables dragged it."""
-        for share in (0.0, 1e-16, 1e-8, 1e-4, 1e-2, 1e-1):
+
+        def scaled(share: float) -> Array:
             trial = y.copy()
-            trial[:, axes] = (anchor + share * (y - anchor))[:, axes]
-            new_breach, new_value = score(trial)
-            idle = (new_breach <= breach + rounding) & (new_value >= value - 1e-12 * np.abs(value))
+            trial[:, axes] = np.clip(anchor + share * (y - anchor), lower, upper)[:, axes]
+            return trial
+
+        # A move can seem free only because it is lost in the rounding of a breach.
+        further = score(scaled(100.0))[0]
+        dust = (further > breach) & (further <= breach + rounding)
+        for share in (0.0, 1e-16, 1e-8, 1e-4, 1e-2, 1e-1):
+            new_breach, new_value = score(trial := scaled(share))
+            as_good = dust | (new_value >= value - 1e-12 * np.abs(value))
+            idle = (new_breach <= breach + rounding) & as_good
             y[idle], breach[idle], value[idle] = trial[idle], new_breach[idle], new_value[idle]
 
     singles = [slice(k, k + 1) for k in range(y.shape[1]) if only in (None, k)]

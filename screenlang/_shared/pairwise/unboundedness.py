@@ -17,7 +17,7 @@ from .compile import Compiled, compile_statement
 from .search import search
 from .statement import Statement
 
-_RADII = (1e2, 1e4, 1e6, 1e8)
+_RADII = (1e2, 1e4, 1e6, 1e8, 1e10, 1e12)
 _TOL = 1e-5
 
 
@@ -25,22 +25,21 @@ def refuse_if_unbounded(compiled: Compiled) -> None:
     """Raise if checked menus in ever larger boxes keep raising the objective as fast."""
     if np.isfinite(compiled.lower).all() and np.isfinite(compiled.upper).all():
         return
-    menus, verdicts = [], []
+    menus: list[Array] = []
+    verdicts: list[Verdict] = []
     for radius in _RADII:
-        try:
-            boxed = Statement(
-                **compiled.statement.arguments | {"allocation": _box(compiled, radius)}
-            )
-            answer, verdict = search(compile_statement(boxed), _TOL)
-        except InfeasibleError:
-            return  # The box is too small, which says nothing about the model.
-        feasible = verdict.certificate.violation <= _TOL
-        if radius == _RADII[-1] and not (feasible and answer.native_status == "converged"):
+        found = _best_within(compiled, radius)
+        if found is None and not menus and radius < _RADII[2]:
+            continue  # The box is too small, which says nothing about the model.
+        defeated = found is None or (verdicts and found[1].objective < verdicts[-1].objective)
+        if defeated and len(menus) == 3:
             break  # Rounding can defeat the largest box, and the others have made the case.
-        menus.append(answer.allocation)
-        verdicts.append(verdict)
-        if not (feasible and _keeps_rising(verdicts)):
+        if found is None or not _keeps_rising([*verdicts, found[1]]):
             return
+        menus.append(found[0])
+        verdicts.append(found[1])
+        if len(menus) == 4:
+            break
     near, far = menus[-2:]
     if time_is_up() or _spends_an_average(compiled, near, far):
         return
@@ -54,6 +53,19 @@ def refuse_if_unbounded(compiled: Compiled) -> None:
     )
 
 
+def _best_within(compiled: Compiled, radius: float) -> tuple[Array, Verdict] | None:
+    """Return the best menu in a box, if one is found that is feasible."""
+    try:
+        boxed = Statement(**compiled.statement.arguments | {"allocation": _box(compiled, radius)})
+        answer, verdict = search(compile_statement(boxed), _TOL)
+    except InfeasibleError:
+        return None
+    solved = answer.native_status == "converged" or radius < _RADII[3]
+    return (
+        (answer.allocation, verdict) if solved and verdict.certificate.violation <= _TOL else None
+    )
+
+
 def _keeps_rising(verdicts: list[Verdict]) -> bool:
     rises = np.diff([verdict.objective for verdict in verdicts])
     clear = (rises[:1] > 1e-4 * verdicts[0].certificate.scale).all()
@@ -63,7 +75,7 @@ def _keeps_rising(verdicts: list[Verdict]) -> bool:
 def _spends_an_average(compiled: Compiled, near: Array, far: Array) -> bool:
     """Say whether the growth draws on an ``Average`` through types too light to exhaust it yet."""
     statement = compiled.statement
-    light = (statement.weights > 0) & (statement.weights < 1e2 / _RADII[-2] / statement.size)
+    light = (statement.weights > 0) & (statement.weights < 1e2 / _RADII[2] / statement.size)
 
     def growth(term: Term) -> Array:
         return statement.per_type(term, far) - statement.per_type(term, near)

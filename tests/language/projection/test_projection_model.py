@@ -28,8 +28,8 @@ def model(**changes):
         ({"b": sl.Perturbed(CURVED.f, lambda y: CURVED.g(y) - 2)}, "g is negative"),
         ({"b": sl.Perturbed(CURVED.f, lambda y: np.sqrt(y[0]))}, "g is undefined"),
         ({"b": sl.Perturbed(CURVED.f, lambda y: abs(y[0]) / 9)}, "g has a kink"),
-        ({"b": sl.Perturbed(CURVED.f, lambda y: y @ y / 1000)}, "above −1"),
-        ({"b": sl.Perturbed(lambda x: x @ x, CURVED.g)}, "above −1"),
+        ({"b": sl.Perturbed(CURVED.f, lambda y: y @ y / 1000)}, "above -1"),
+        ({"b": sl.Perturbed(lambda x: x @ x, CURVED.g)}, "above -1"),
         ({"b": sl.Perturbed(lambda x: x, CURVED.g)}, "Return one number"),
         ({"b": "convex"}, "sl.Perturbed"),
         (

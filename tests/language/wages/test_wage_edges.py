@@ -265,7 +265,7 @@ def tilted(wage, **changes):
 )
 def test_a_feasible_contract_has_no_proof_against_it(model):
     with np.errstate(all="ignore"):
-        assert refuse_if_infeasible(model._compiled, 20) is None
+        assert refuse_if_infeasible(model._compiled) is None
 
 
 @pytest.mark.parametrize("incentives", [sl.IC(), sl.IC(first_order=True)])

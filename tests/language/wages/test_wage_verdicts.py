@@ -180,7 +180,7 @@ def test_a_wage_that_its_domain_holds_up_is_not_called_unbounded():
         sl.FreeForm(), agent=lambda c, a: np.sqrt(c + 1 - a**2 / 8), constraints=[sl.IC()]
     )
     with np.errstate(all="ignore"):
-        assert refuse_if_unbounded(model._compiled, 20) is None
+        assert refuse_if_unbounded(model._compiled) is None
 
 
 def test_an_impossible_action_is_infeasible_even_with_nothing_to_hold_the_wage_up():
@@ -215,7 +215,7 @@ def test_a_large_bonus_that_leaves_no_rent_is_optimal():
 def test_a_wage_off_the_ladder_counts_against_infeasibility(agent, outside, target):
     model = mixture(agent=agent, target_action=target, constraints=[sl.IC(), sl.IR(outside)])
     with np.errstate(all="ignore"):
-        assert refuse_if_infeasible(model._compiled, 20) is None
+        assert refuse_if_infeasible(model._compiled) is None
 
 
 @pytest.mark.parametrize(

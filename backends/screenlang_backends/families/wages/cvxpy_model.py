@@ -98,7 +98,9 @@ def solve(problem: WageProblem, control: Control, solver: str) -> Iterator[Answe
     ) -> tuple[Array, Array] | None:
         nonlocal polished
         model = Formulation(guess.problem, guess.action, guess.deviations, nodes, weights)
-        cvxpy_solvers.run(model.problem, solver, max(accuracy / 100, 1e-12), control.allowance)
+        # HiGHS's active-set method cycles if it is regularised any less than by default.
+        finest = 1e-6 if solver == "highs" else 1e-12
+        cvxpy_solvers.run(model.problem, solver, max(accuracy / 100, finest), control.allowance)
         if model.change.value is None:
             return None
         found = replace(guess, multipliers=model.multipliers())
