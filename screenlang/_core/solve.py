@@ -81,7 +81,7 @@ def _best(
     for turn, backend in enumerate(backends):
         if turn == 0:
             _validate(backend, options)
-            _diagnose(model, control, failed=False)
+            _diagnose(model, failed=False)
         best, steps = _run(model, backend, control, options, best)
         iterations += steps
         history += [{"backend": backend.name} | row for row in control.history]
@@ -89,7 +89,7 @@ def _best(
         if _settled(best, control):
             break
         if turn == 0:
-            _diagnose(model, control, failed=True)
+            _diagnose(model, failed=True)
         # With max_iterations, the user asked for a short run, and not for another try.
         if control.expired or "max_iterations" in options:
             break
@@ -104,7 +104,7 @@ def _best(
     )
 
 
-def _diagnose(model: Solvable[Any], control: Control, failed: bool) -> None:
+def _diagnose(model: Solvable[Any], failed: bool) -> None:
     with abandonable():
         model._diagnose(failed)
 
