@@ -130,16 +130,21 @@ def _power(base: Any, exponent: Any) -> Any:
     return base.chain(x**p, first, np.where(p * (p - 1) == 0, 0.0, p * (p - 1) * x ** (p - 2)))
 
 
+def _width(x: Jet) -> float:
+    """Return how much a value typically changes over its softness."""
+    slopes = np.abs(x.gradient).sum(axis=0)
+    return 0.0 if np.isnan(slopes).all() else x.softness * float(np.nanmean(slopes))
+
+
 def _absolute(x: Jet) -> Jet:
-    width = x.softness * np.nanmean(np.abs(x.gradient).sum(axis=0)) + 1e-100
+    width = _width(x) + 1e-100
     rounded = np.hypot(x.value, width)
     return x.chain(rounded, x.value / rounded, (width / rounded) ** 2 / rounded)
 
 
 def _norm(a: Any, b: Any) -> Jet:
     """Round off the tip of the cone, as ``_absolute`` does its corner."""
-    jets = [x for x in (a, b) if isinstance(x, Jet)]
-    width = jets[0].softness * sum(np.nanmean(np.abs(x.gradient).sum(axis=0)) for x in jets)
+    width = sum(_width(x) for x in (a, b) if isinstance(x, Jet))
     squares: Any = _add(_add(np.square(a), np.square(b)), width**2 if width > 0 else 0.0)
     return np.sqrt(squares)
 
